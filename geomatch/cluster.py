@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from geomatch.tasks import SLICE_SECONDS, Arrays, R, Span, Task
 from geomatch_storage import Id, Store, StoreError, open_store
-from geomatch_storage.paging import MOST_TILE_ROWS, Pager
+from geomatch_storage.paging import SMALL_TILE_ROWS, Pager
 from geomatch_storage.windows import Window
 
 MOST_ROWS = 1 << 17  # in one task: enough to repay opening the store
@@ -51,12 +51,12 @@ def work_on_tiles(
     return results, written
 
 
-def _bundles(spans: Sequence[Span], rows: int) -> Iterator[list[Span]]:
+def _bundles(spans: Sequence[Span], rows: int, tile_rows: int) -> Iterator[list[Span]]:
     """Runs of spans, cut only where no tile is shared."""
     bundle: list[Span] = []
     for span in spans:
         bundle.append(span)
-        if span[1] - bundle[0][0] >= rows and span[1] % MOST_TILE_ROWS == 0:
+        if span[1] - bundle[0][0] >= rows and span[1] % tile_rows == 0:
             yield bundle
             bundle = []
     if bundle:
@@ -86,7 +86,7 @@ class Cluster:
         self.bytes_written = 0
 
     def is_worth(self, spans: Sequence[Span]) -> bool:
-        return spans[-1][1] - spans[0][0] > MOST_TILE_ROWS
+        return spans[-1][1] - spans[0][0] > SMALL_TILE_ROWS
 
     def sweep(
         self,
@@ -103,7 +103,9 @@ class Cluster:
         self._store.flush()
         order = _Order(self._location, self._run, roots, task, settings, writes)
         threads = max(1, sum(self._client.nthreads().values()))
-        bundles = _bundles(spans, min(MOST_ROWS, (spans[-1][1] - spans[0][0]) // (2 * threads)))
+        rows = min(MOST_ROWS, (spans[-1][1] - spans[0][0]) // (2 * threads))
+        tile_rows = max((arrays[name].tile_rows for name in writes), default=1)
+        bundles = _bundles(spans, rows, tile_rows)
         futures = [
             self._client.submit(work_on_tiles, order, bundle, pure=False)
             for bundle in islice(bundles, TASKS_PER_THREAD * threads)

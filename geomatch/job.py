@@ -44,7 +44,9 @@ class _Job:
         self.saved = self.saved.but(**changes)
         sizes = {"n_a": context.a.rows, "n_b": context.b.rows, "dim": context.a.data.shape[1]}
         summary = progress._asdict() | sizes | attrs.asdict(self.options)
-        run.commit(context.store.put(self.saved), summary, finished=bool(self.saved.solution))
+        # A temporary store is never resumed, so it need not keep the checkpoint before.
+        alone = bool(self.saved.solution) or not self.workspace.lasting
+        run.commit(context.store.put(self.saved), summary, finished=alone)
         self.driver.note_checkpoint()
 
     def finish(self) -> Result:

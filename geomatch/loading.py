@@ -14,7 +14,7 @@ from geomatch.progress import Progress
 from geomatch.sources import ArraySource, PointSource, checked_chunk
 from geomatch.tasks import Spans, copy_rows
 from geomatch_storage import DamagedError, Id, Record, Run, StoreError, record
-from geomatch_storage.paging import MOST_TILE_ROWS, PagedArray
+from geomatch_storage.paging import SMALL_TILE_ROWS, PagedArray
 
 LOAD_PREFIX = "load-"  # a run has this provisional name until all its points are known
 
@@ -118,7 +118,7 @@ class Loader:
             if self._rows[side] > self._arrays[side].rows:
                 self._make_room()
                 self._arrays[side] = self._arrays[side].resized(
-                    2 * self._rows[side] + MOST_TILE_ROWS
+                    2 * self._rows[side] + SMALL_TILE_ROWS
                 )
             self._arrays[side].write(start, values)
             yield

@@ -30,10 +30,14 @@ def exercise(method: str) -> None:
     from geomatch.job import solve
     from geomatch.kd.ordering import load_splitting
     from geomatch.multiscale.method import Multiscale
+    from geomatch.multiscale.polishing import load_polishing
+    from geomatch.multiscale.tilting import FEWEST_TO_TILT
 
     # Equal steps of an irrational size spread points evenly, with no generator to depend on.
-    a, b = np.modf(np.arange(2400).reshape(2, -1, 1) ** 2 * np.sqrt([2.0, 3.0]))[0]
+    a, b = np.modf(np.arange(2 * FEWEST_TO_TILT).reshape(2, -1, 1) ** 2 * np.sqrt([2.0, 3.0]))[0]
     alone = Resources(workers=1)
+    solve(a, b, Options(eps=0.1), alone)
+    a, b = a[:1200], b[:1200]
     check(a, b, solve(a, b, Options(), alone), alone)
     solve(a, np.vstack([a[:-9], b[:9]]), Options(), alone)
     pager = Pager()
@@ -41,6 +45,7 @@ def exercise(method: str) -> None:
     context = Context(options=Options(), a=first, b=second, pager=pager, crew=crew)
     Multiscale(context, 0.01, None).rehearse()
     load_splitting()
+    load_polishing()
     if method == "pathlets":
         solve(a[:64], b[:64], Options(method=method, resolution=2), alone)
 

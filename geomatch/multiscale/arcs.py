@@ -36,7 +36,6 @@ ARCS = 16
 ARC_ROW = 2 * ARCS  # the slots, then their costs as float32: two cache lines
 _FIELDS = ARC_ROW * LANES
 _DEAREST = 1e30  # an arc that is never worth taking
-_SHARED_BITS = 12  # so many rows share a few far places, so that few tiles are touched
 _FAR_PLACES = 8
 
 # With only their best-priced targets, rows with long edges or equal points all pick the same few.
@@ -66,6 +65,12 @@ class Graph(NamedTuple):
     size: int
     unit: float
     seed: int
+    shared_bits: int
+
+
+def shared_bits(count: int) -> int:
+    """Runs of 2 to this power of rows share a few far places, so that few tiles are touched."""
+    return min(max(12, (count - 1).bit_length() - 6), 17)
 
 
 @inline
@@ -77,15 +82,15 @@ def _scramble(x: Lanes) -> Lanes:
 
 
 @inline
-def _neighbours(indices: Lanes, low: int, high: int, salt: int) -> Lanes:
+def _neighbours(indices: Lanes, low: int, high: int, salt: int, shared: int) -> Lanes:
     chance = _scramble(indices * 0x9E3779B ^ salt & INDEX_MASK)
     bits, flips = ((chance & 0x7FF) * (high + 1 - low) >> 11) + low, chance >> 11
-    if high >= _SHARED_BITS:
-        place = (indices >> _SHARED_BITS) * _FAR_PLACES + (chance & _FAR_PLACES - 1)
-        chance, is_near = _scramble(place * 0x9E3779B ^ salt + 1 & INDEX_MASK), bits < _SHARED_BITS
-        far_bits = ((chance & 0x7FF) * (high + 1 - _SHARED_BITS) >> 11) + _SHARED_BITS
+    if high >= shared:
+        place = (indices >> shared) * _FAR_PLACES + (chance & _FAR_PLACES - 1)
+        chance, is_near = _scramble(place * 0x9E3779B ^ salt + 1 & INDEX_MASK), bits < shared
+        far_bits = ((chance & 0x7FF) * (high + 1 - shared) >> 11) + shared
         bits = where(is_near, bits, far_bits)
-        flips = chance >> 11 << _SHARED_BITS | flips & (1 << _SHARED_BITS) - 1
+        flips = chance >> 11 << shared | flips & (1 << shared) - 1
     return indices ^ (1 << bits | flips & (1 << bits) - 1)
 
 
@@ -94,11 +99,11 @@ def _follow_link(graph: Graph, link: int, rows: Lanes, own: Lanes, most: int) ->
     reach, salt = pointer(graph.links, 4 * link), (graph.seed * ARCS + link) * 0x3779B1
     ends = own
     if reach[0] >= 0:
-        others = _neighbours(rows, reach[0], reach[1], salt)
+        others = _neighbours(rows, reach[0], reach[1], salt, graph.shared_bits)
         others = where(others < graph.size, others, rows)
         ends = convert(gather(rows_at(graph.partners, others, LANES), others), np.int64)
     if reach[2] >= 0:
-        ends = _neighbours(ends, reach[2], reach[3], salt + 2)
+        ends = _neighbours(ends, reach[2], reach[3], salt + 2, graph.shared_bits)
     return where((ends > -1) & (ends < most), ends, own)
 
 

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import (
+    Lanes,
+    Memory,
     count_up,
     gather,
     lane,
@@ -25,14 +27,18 @@ from geomatch.kernels.simd import (
     where,
 )
 from geomatch.multiscale.arcs import ARC_ROW, ARCS
-from geomatch_storage.windows import Paged
+from geomatch.tasks import Arrays
+from geomatch_storage.windows import Paged, Window
 
 Rows = NDArray[np.int32]
 
 _BATCH = 16  # rows that choose before any of them bids: about one trip to memory
 _FEW = 6  # chains, at which fetching ahead halves the time of a bid
 _AROUND = 8  # rows to fetch; more gain nothing
-_LARGEST_KEY = 0x7F000000
+LARGEST_KEY = 0x7F000000
+RELEASE = 1.5  # steps of slack at which a row gives up its slot; a bid itself leaves 1
+LARGEST_RAISE = 16.0  # steps; beyond that a row's arcs say little about its true second best
+BLOCK_BITS = 14  # a block's arcs stay in cache
 
 
 class Auction(NamedTuple):
@@ -49,6 +55,22 @@ class Auction(NamedTuple):
     stay_out: int
     step: float
     largest_raise: float
+
+
+def open_auction(window: Window, arrays: Arrays, step: float, write: bool = True) -> Auction:
+    return Auction(
+        window.paged(arrays["arcs"]),
+        window.paged(arrays["rises"], write),
+        window.paged(arrays["holders"], write),
+        arrays["rises"].rows // 2,
+        arrays["arcs"].rows,
+        step,
+        LARGEST_RAISE * step,
+    )
+
+
+def block_bits(count: int) -> int:
+    return min(BLOCK_BITS, max(11, (count - 1).bit_length() - 2))
 
 
 @kernel
@@ -76,9 +98,9 @@ def _ask_for(auction: Auction, bidder: int) -> None:
 
 
 @inline
-def _choose(auction: Auction, span: tuple[int, int], bidder: int) -> tuple[int, np.float32]:
-    """A row's best slot, and its lead over the next best."""
-    arcs, largest_raise = row(auction.arcs, bidder, ARC_ROW), np.float32(auction.largest_raise)
+def arc_keys(auction: Auction, span: tuple[int, int], arcs: Memory) -> Lanes:
+    """The cost plus price of each of a row's arcs, with the arc's number in its last bits."""
+    largest_raise = np.float32(auction.largest_raise)
     slots, costs = load(arcs, 0, ARCS), reinterpret(load(arcs, ARCS, ARCS), np.float32)
     places = where((slots < span[1]) & (slots > span[0] - 1), slots, slots + auction.published)
     # An arc whose cost alone rules it out need not have its price fetched from far away.
@@ -86,11 +108,18 @@ def _choose(auction: Auction, span: tuple[int, int], bidder: int) -> tuple[int, 
     enough = lane(costs, 0) + row(auction.rises, own & 0xFFFFFFFF, 1)[0] + largest_raise
     places = where(costs > enough, own, places)
     values = costs + gather(rows_at(auction.rises, places, ARCS), places)
-    # Floats that are not negative compare as integers, and can carry the arc's number.
-    keys = reinterpret(values, np.int32) & -ARCS | count_up(np.int32, ARCS)
+    # Floats that are not negative compare as integers.
+    return reinterpret(values, np.int32) & -ARCS | count_up(np.int32, ARCS)
+
+
+@inline
+def _choose(auction: Auction, span: tuple[int, int], bidder: int) -> tuple[int, np.float32]:
+    """A row's best slot, and its lead over the next best."""
+    arcs, largest_raise = row(auction.arcs, bidder, ARC_ROW), np.float32(auction.largest_raise)
+    keys = arc_keys(auction, span, arcs)
     best = least(keys)
     slot = arcs[best & ARCS - 1]
-    second = least(where(slots == slot, _LARGEST_KEY, keys))
+    second = least(where(load(arcs, 0, ARCS) == slot, LARGEST_KEY, keys))
     return slot, min(reinterpret(second, np.float32) - reinterpret(best, np.float32), largest_raise)
 
 

@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.paged import row
-from geomatch.multiscale.bidding import block_bits
+from geomatch.multiscale import tilting
+from geomatch.multiscale.auction import block_bits
 from geomatch.multiscale.repairing import roles
 from geomatch.multiscale.state import State, Tally
 from geomatch.tasks import Arrays, Span, Spans, copy_rows
 from geomatch_storage.windows import Paged, Window
 
-_AUCTION = ("holders", "rises", "waiting", "waiting_counts")
+_AUCTION = ("holders", "rises", "waiting", "waiting_counts", "vacancies", *tilting.ARRAYS)
 
 
 class _Sides(NamedTuple):
@@ -65,7 +66,7 @@ def _apply(
         slot, holder = first + k, holders[k] - 1
         is_own = slot < sides.size
         target = row(sides.partners, slot, 1)[0] if is_own else slot - sides.size - 1
-        if target < 0 or (holder < 0 and not is_own):
+        if target < 0 or not (is_own or holder >= 0 or rises[k]):
             continue
         price = row(sides.target_prices, target, 1)
         price[0] += rises[k] * unit
@@ -112,4 +113,24 @@ def apply_auction(state: State) -> bool:
     if not schedule.reverse:
         state.at.base = state.tally.lowest
     state.drop("arcs", "new_partners", *_AUCTION)
+    return True
+
+
+def _polish_span(window: Window, arrays: Arrays, unit: float, span: Span) -> Tally:
+    partners, prices = (
+        window.paged(arrays["a_partners"]),
+        window.paged(arrays["b_prices"], write=True),
+    )
+    sides = _Sides(arrays["a_partners"].rows, partners, partners, partners, prices)
+    rises = window.rows(arrays["polish"], *span)
+    return Tally(lowest=_apply(sides, span[0], np.zeros(len(rises), np.int32), rises, unit, False))
+
+
+def apply_polish(state: State) -> bool:
+    if not state.sweep(
+        _polish_span, state.arrays, state.at.unit, Spans(state.count("a"), copy_rows(1))
+    ):
+        return False
+    state.at.base = state.tally.lowest
+    state.drop("polish")
     return True

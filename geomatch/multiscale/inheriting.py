@@ -137,7 +137,7 @@ def pair_children(state: State) -> bool:
         return False
     count, finest = state.count("a"), state.at.level == 0
     mean, radius = state.tally.cost / count, state.tally.slack / count
-    state.schedule = state.schedule.next_level(state.goal, finest, mean, radius)
+    state.schedule = state.schedule.next_level(state.goal, finest, count, mean, radius)
     state.drop("coarse_partners")
     return True
 
@@ -162,7 +162,9 @@ def begin_level(state: State) -> bool:
         rows = state.points("a").read(0, state.count("a"))
         costs = state.space.lengths(rows, state.points("b").take(state.arrays["a_partners"].read()))
         mean = float(costs.mean())
-        state.schedule = Schedule().next_level(state.goal, state.at.level == 0, mean, mean)
+        state.schedule = Schedule().next_level(
+            state.goal, state.at.level == 0, len(rows), mean, mean
+        )
     state.drop("coarse_prices", f"a_points_{state.at.level + 1}")
     state.stages += ["fit", "price"]
     return True

@@ -13,6 +13,8 @@ from geomatch.multiscale import (
     inheriting,
     levels,
     repairing,
+    tilting,
+    touring,
     twin_duals,
 )
 from geomatch.multiscale.state import GROUP, State
@@ -29,9 +31,11 @@ _STAGES: dict[str, Callable[[State], bool]] = {
         *(inheriting.try_outright, inheriting.pair_rest, inheriting.begin_level),
         *(repairing.fit_coarse, repairing.inherit_prices, repairing.fit, repairing.price),
         *(repairing.reset_prices, repairing.fit_rows, repairing.price_in_reverse),
+        repairing.choose_arcs,
         *(repairing.lower_prices, bidding.bid_in_blocks, bidding.publish_blocks),
-        *(bidding.bid_in_regions, careful.bid_carefully, augmenting.seat_leftovers),
-        *(augmenting.clear_partners, augmenting.apply_auction),
+        *(touring.bid_in_regions, careful.bid_carefully, augmenting.seat_leftovers),
+        *(tilting.wire_model, tilting.find_field, tilting.lift_prices),
+        *(augmenting.clear_partners, augmenting.apply_auction, augmenting.apply_polish),
         *(exporting.convert, exporting.reorder),
     )
 }
@@ -53,12 +57,15 @@ class Multiscale:
         return self._go_on(["fit_rows", "lower_prices", *stages] if schedule.reverse else stages)
 
     def find_paths(self) -> bool:
-        schedule = self._state.schedule
+        schedule, arrays = self._state.schedule, self._state.arrays
         if schedule.careful:
             return self._go_on(
                 ["fit_rows", "bid_carefully"] if schedule.reverse else ["bid_carefully"]
             )
-        graph = ["fit_rows", "price_in_reverse"] if schedule.reverse else []
+        if "polish" in arrays:
+            return True  # the pricing has done the bidding too
+        graph = [] if "arcs" in arrays else ["choose_arcs"]
+        graph = ["fit_rows", "price_in_reverse"] if schedule.reverse else graph
         return self._go_on([*graph, "bid_in_blocks", "publish_blocks", "bid_in_regions"])
 
     def augment(self) -> bool:
@@ -67,6 +74,8 @@ class Multiscale:
             return True  # its bids change the pairs in place
         if schedule.reverse:
             return self._go_on(["clear_partners", "apply_auction"])
+        if "polish" in self._state.arrays:
+            return self._go_on(["apply_polish"])
         seats = schedule.unfinished and not schedule.polishing
         return self._go_on(["seat_leftovers", "apply_auction"] if seats else ["apply_auction"])
 

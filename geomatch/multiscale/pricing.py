@@ -23,7 +23,7 @@ from geomatch.kernels.simd import (
     store,
     where,
 )
-from geomatch.multiscale.arcs import ARC_ROW, LINKS, Graph, choose_arcs
+from geomatch.multiscale.arcs import ARC_ROW, LINKS, Graph, choose_arcs, shared_bits
 from geomatch.multiscale.search import (
     KEPT_LANES,
     Effort,
@@ -112,6 +112,17 @@ def _price(
 def price_span(
     window: Window, arrays: Arrays, settings: tuple[Metric, Effort, Pricing], span: Span
 ) -> Tally:
+    arcs = window.rows(arrays["arcs"], *span, write=True) if settings[1].keeps else _NO_ARCS
+    return price_rows(window, arrays, settings, span, arcs)
+
+
+def price_rows(
+    window: Window,
+    arrays: Arrays,
+    settings: tuple[Metric, Effort, Pricing],
+    span: Span,
+    arcs: NDArray[np.int32],
+) -> Tally:
     metric, effort, how = settings
     partners = arrays["partners"]
     seekers = Seekers(
@@ -121,12 +132,13 @@ def price_span(
         window.rows(arrays["prices"], *span, write=True),
     )
     graph = Graph(
-        window.rows(arrays["arcs"], *span, write=True) if effort.keeps else _NO_ARCS,
+        arcs,
         window.paged(partners),
         window.paged(arrays["target_partners"]),
         np.minimum(LINKS, max((partners.rows - 1).bit_length() - 1, 0)),
         partners.rows,
         how.unit,
         how.seed,
+        shared_bits(partners.rows),
     )
     return Tally(*_price(metric, seekers, open_tree(window, arrays), effort, graph, how))

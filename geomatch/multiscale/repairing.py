@@ -4,14 +4,19 @@ import math
 
 import numpy as np
 
+from geomatch.kernels.metrics import Metric
 from geomatch.multiscale.arcs import ARC_ROW
+from geomatch.multiscale.auction import block_bits
 from geomatch.multiscale.fitting import FIT_ROWS, fit_span, fit_top
+from geomatch.multiscale.polishing import price_and_polish
 from geomatch.multiscale.pricing import Pricing, price_span
 from geomatch.multiscale.search import Effort
 from geomatch.multiscale.state import State
 from geomatch.multiscale.tree import layout, node_width
 from geomatch.tasks import Spans, search_rows
 from geomatch_storage.paging import PagedArray
+
+POLISH_IN_PRICING = 1 << 20  # rows, above which storing the arcs costs more than it gains
 
 
 def roles(state: State, seekers: str, coarse: bool = False) -> dict[str, PagedArray]:
@@ -41,21 +46,36 @@ def _fit(state: State, seekers: str, base: float | None = None, coarse: bool = F
     return True
 
 
-def _price(state: State, seekers: str, keeps: bool, coarse: bool = False) -> bool:
-    count, schedule = state.count(seekers), state.schedule
+def _terms(
+    state: State, seekers: str, keeps: bool, coarse: bool = False
+) -> tuple[Metric, Effort, Pricing]:
+    schedule = state.schedule
     if not state.at.cursor:
         state.at.unit = schedule.mean or 1.0
-        if keeps:
-            state.create("arcs", count, np.int32, ARC_ROW)
-    effort = Effort(schedule.tolerance, schedule.margin, keeps)
     may_stay_out = seekers == "b" and state.given["a"].rows < state.given["b"].rows
     ceiling = 0.0 if may_stay_out else math.inf
     how = Pricing(seekers == "a", may_stay_out, ceiling, 2 * coarse, state.at.unit, state.at.phase)
+    return state.metric, Effort(schedule.tolerance, schedule.margin, keeps), how
+
+
+def _price(state: State, seekers: str, keeps: bool, coarse: bool = False) -> bool:
+    count = state.count(seekers)
+    if keeps and not state.at.cursor:
+        state.create("arcs", count, np.int32, ARC_ROW)
     spans = Spans(count, search_rows(count, state.metric.dim))
-    writes = ("prices", "arcs") if keeps else ("prices",)
-    return state.sweep(
-        price_span, roles(state, seekers, coarse), (state.metric, effort, how), spans, writes
+    terms, writes = (
+        _terms(state, seekers, keeps, coarse),
+        ("prices", "arcs") if keeps else ("prices",),
     )
+    return state.sweep(price_span, roles(state, seekers, coarse), terms, spans, writes)
+
+
+def _price_and_polish(state: State) -> bool:
+    count, terms = state.count("a"), _terms(state, "a", keeps=True)
+    arrays = roles(state, "a") | {"rises": state.arrays["polish"]}
+    settings = *terms, state.schedule.polish_step / state.at.unit
+    spans = Spans(count, 1 << block_bits(count))
+    return state.sweep(price_and_polish, arrays, settings, spans, ("prices", "rises"))
 
 
 def fit(state: State) -> bool:
@@ -66,10 +86,28 @@ def fit(state: State) -> bool:
 
 
 def price(state: State) -> bool:
-    done = _price(state, "a", keeps=not state.schedule.careful)
+    count, schedule = state.count("a"), state.schedule
+    if (
+        not state.at.cursor
+        and schedule.may_polish
+        and count > POLISH_IN_PRICING
+        and state.metric.dim <= 3
+    ):
+        state.create("polish", count, np.float32)
+    if "polish" in state.arrays:
+        done = _price_and_polish(state)
+    else:
+        done = _price(state, "a", keeps=not schedule.careful)
     if done:
         _judge(state)
+        if state.at.solved or len(state.stages) > 1 or not schedule.polishing:
+            state.drop("polish")
     return done
+
+
+def choose_arcs(state: State) -> bool:
+    """For a phase that was expected to be a polish, and so has no arcs."""
+    return _price(state, "a", keeps=True)
 
 
 def _judge(state: State) -> None:

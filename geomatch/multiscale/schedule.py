@@ -14,6 +14,9 @@ FIRST_STEP_OF_GAP = 0.5  # a larger step would wipe out the inherited prices
 FIRST_STEP_OF_RADIUS = 4.0  # the same, where edges are much longer than cells
 DIVISOR = 3.5  # fewer phases would each take more than proportionally more bids
 LAST_STEP = 0.3  # of the slack allowed to a row; a phase leaves about 0.7 steps of slack
+LARGE = 200_000  # rows, from which tilts make bids so cheap that fewer pricings pay
+LARGE_DIVISOR = 5.0
+LARGE_COARSE_GOAL = 0.04
 COARSE_GOAL = 0.02  # a coarse level's finer detail is lost in the next level's anyway
 LONG_EDGE_GOAL = 0.8  # of eps: with long edges, the next level keeps most of the gap
 TOLERANCE = 0.12  # of the slack allowed to a row, given up to cut searches short
@@ -40,6 +43,7 @@ class Schedule:
 
     goal: float = 0.0
     finest: bool = False
+    large: bool = False
     radius: float = 0.0
     long_edges: bool = False
     mean: float = 0.0  # the lowest mean cost on this level so far
@@ -55,10 +59,13 @@ class Schedule:
     stalled: int = 0
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
-    def next_level(self, eps: float, finest: bool, mean: float, radius: float) -> "Schedule":
-        coarse = LONG_EDGE_GOAL * eps if self.long_edges else max(eps, COARSE_GOAL)
+    def next_level(
+        self, eps: float, finest: bool, count: int, mean: float, radius: float
+    ) -> "Schedule":
+        coarse = max(eps, LARGE_COARSE_GOAL if count >= LARGE else COARSE_GOAL)
+        coarse = LONG_EDGE_GOAL * eps if self.long_edges else coarse
         goal = min(eps if finest else max(coarse, 1e-4), 1.0)
-        level = Schedule(goal=goal, finest=finest, mean=mean, radius=radius)
+        level = Schedule(goal=goal, finest=finest, large=count >= LARGE, mean=mean, radius=radius)
         level.long_edges = mean > 4 * radius
         level.step = level._first_step()
         return level
@@ -136,11 +143,22 @@ class Schedule:
                 self.step = self.full_step = self.full_step * ESCALATION
         elif self._polish_may_do(gap_before):
             self.polishing, self.bids = True, POLISH_BIDS
-            self.step = max(self.step / POLISH_DIVISOR, min(self.step, self._last_step))
+            self.step = self.polish_step
         else:
             self.polishing = False
             floor = min(self._last_step, self.full_step * 0.7)
-            self.step = self.full_step = max(self.full_step / DIVISOR, floor)
+            divisor = LARGE_DIVISOR if self.large else DIVISOR
+            self.step = self.full_step = max(self.full_step / divisor, floor)
+
+    @property
+    def polish_step(self) -> float:
+        return max(self.step / POLISH_DIVISOR, min(self.step, self._last_step))
+
+    @property
+    def may_polish(self) -> bool:
+        """Before a pricing: whether a polish is likely to follow it."""
+        is_usual = self.full_step > 0 and not (self.careful or self.reverse or self.unfinished)
+        return is_usual and (self.polishing or self._is_fine)
 
     def _polish_may_do(self, gap_before: float) -> bool:
         if self.polishing:

@@ -44,18 +44,29 @@ class Bidders(NamedTuple):
     unit: float
 
 
-def find_vacancies(state: State) -> Vacancies:
-    """The slots that rows have left, or none if there are too many to compare."""
+def _list_vacancies(state: State) -> NDArray[np.float64]:
+    """A row for each slot that rows have left: the slot, its price, and its target's point."""
     holders, found = state.arrays["holders"], []
     for span in Spans(state.count("a"), 4 * copy_rows(1)):
         found += (span[0] + np.flatnonzero(holders.read(*span) == 0)[: MOST_VACANCIES + 1]).tolist()
         if len(found) > MOST_VACANCIES:
-            found = []
-            break
+            return np.empty((0, 2 + state.metric.dim))
     slots = np.array(found, np.int64)
     targets = state.arrays["a_partners"].take(slots)
-    points = state.points("b").take(np.resize(targets, len(slots) + -len(slots) % RUN))
-    return Vacancies(slots, points, state.arrays["b_prices"].take(targets))
+    prices = state.arrays["b_prices"].take(targets) + state.arrays["rises"].take(
+        slots
+    ) * np.float64(state.at.unit)
+    return np.column_stack([slots, prices, state.points("b").take(targets)])
+
+
+def find_vacancies(state: State) -> Vacancies:
+    """None if there are too many to compare. The list is kept until prices are next tilted."""
+    if "vacancies" in state.arrays:
+        listed = state.arrays["vacancies"].read()
+    elif len(listed := _list_vacancies(state)):
+        state.create("vacancies", len(listed), np.float64, listed.shape[1]).write(0, listed)
+    points = np.resize(listed[:, 2:], (len(listed) + -len(listed) % RUN, state.metric.dim))
+    return Vacancies(listed[:, 0].astype(np.int64), points, listed[:, 1].copy())
 
 
 @kernel

@@ -66,6 +66,10 @@ class Position:
     waste: float = 0.0
     bids_left: int = 0
     bidder: int = -1  # the row that an interrupted chain of careful bids goes on with
+    tilts_left: int = 0
+    bids_to_tilt: int = 0
+    tilt_gain: float = 0.0
+    tilt_work: float = 0.0  # of the last field, on the charges that it was solved for
 
 
 class State:
@@ -125,6 +129,11 @@ class State:
     def goal(self) -> float:
         """The gap to reach, which leaves a share of eps to the twins."""
         return self.eps * (1 - TWIN_SHARE) if self.at.twins else self.eps
+
+    @property
+    def step(self) -> float:
+        """The auction's, in the units of the arcs."""
+        return self.schedule.step / self.at.unit
 
     def twin_rounding(self) -> float:
         """The most that rounding will take from the bound when the twins get their duals."""

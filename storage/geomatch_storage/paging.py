@@ -7,11 +7,14 @@ other, once a `Window` has pinned the tiles that it needs.
 
 from __future__ import annotations
 
+import ctypes
+import functools
 import math
 import mmap
 import sys
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,11 +22,14 @@ from numpy.typing import DTypeLike, NDArray
 
 from geomatch_storage import Id, Record, Store, record
 
-TILE_BYTES = 128 << 10  # loading this much takes about as long as the Python around it
-MOST_TILE_ROWS = 4096  # ranges aligned to this many rows never share a tile
+TILE_BYTES = 256 << 10  # two threads load smaller ones no faster than one does
+FEWEST_TILES = 64  # an array has so many, if need be small ones: a checkpoint shares more of them
+SMALL_TILE_ROWS = 4096
 FEWEST_TILE_ROWS = 512  # a tile of 8-byte numbers is then a whole number of pages
 TILES_PER_LIST = 1024  # a checkpoint rewrites only the lists whose tiles changed
 _CACHE_LINE = 64
+_TILE_LOCKS = 61  # a prime, as threads work a power of two apart
+_LEAST_ALIGNED = 128 << 10  # bytes; aligning a smaller array takes longer than it saves
 _NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
 _POPULATE_WRITE = 23  # Linux 5.14: faults a whole tile in with one call
 
@@ -46,14 +52,22 @@ class ArrayRoot(Record):
     lists: tuple[Id, ...]
 
 
-def _tile_rows(row_bytes: int) -> int:
-    fitting = 1 << max(TILE_BYTES // row_bytes, 1).bit_length() - 1
-    return min(max(fitting, FEWEST_TILE_ROWS), MOST_TILE_ROWS)
+def _tile_rows(rows: int, row_bytes: int) -> int:
+    wanted = min(TILE_BYTES // row_bytes, max(rows // FEWEST_TILES, SMALL_TILE_ROWS))
+    return 1 << max(wanted, FEWEST_TILE_ROWS).bit_length() - 1
+
+
+@functools.cache
+def _madvise() -> Callable[[int, int, int], int]:
+    """Unlike the method of `mmap`, it lets other threads run meanwhile."""
+    function = ctypes.CDLL(None, use_errno=True).madvise
+    function.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
+    return function
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     size = math.prod(shape) * dtype.itemsize
-    if size < TILE_BYTES:
+    if size < _LEAST_ALIGNED:
         return np.zeros(shape, dtype)
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     skip = -raw.ctypes.data % _CACHE_LINE
@@ -177,7 +191,7 @@ class PagedArray:
         self.pager = pager
         self.rows = shape[0]
         row_bytes = math.prod(shape[1:]) * dtype.itemsize
-        self.tile_rows = tile_rows or _tile_rows(row_bytes)
+        self.tile_rows = tile_rows or _tile_rows(self.rows, row_bytes)
         self.tile_bytes = self.tile_rows * row_bytes
         count = -(-self.rows // self.tile_rows)
         self.tiles: list[Id | None] = [None] * count
@@ -188,9 +202,10 @@ class PagedArray:
             return
         self.pins = [0] * count
         self.resident = bytearray(count)
-        self._locks = [threading.Lock() for _ in range(min(count, 16))]
+        self._locks = [threading.Lock() for _ in range(min(count, _TILE_LOCKS))]
         flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NO_RESERVE
         self._pages = mmap.mmap(-1, max(count * self.tile_bytes, 1), flags=flags)
+        self._address = np.frombuffer(self._pages, np.uint8).ctypes.data
         self._advise(getattr(mmap, "MADV_NOHUGEPAGE", None), 0, len(self._pages))
         self.data = np.frombuffer(self._pages, dtype, math.prod(shape)).reshape(shape)
 
@@ -328,8 +343,6 @@ class PagedArray:
         first = -(-start // mmap.PAGESIZE) * mmap.PAGESIZE
         last = (start + size) // mmap.PAGESIZE * mmap.PAGESIZE
         if advice is not None and last > first:
-            try:
-                self._pages.madvise(advice, first, last - first)
-            except OSError:
-                if advice == mmap.MADV_DONTNEED:
-                    raise
+            failed = _madvise()(self._address + first, last - first, advice)
+            if failed and advice == mmap.MADV_DONTNEED:  # the others are only hints
+                raise OSError(ctypes.get_errno(), "cannot give a tile's memory back")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from geomatch_storage.paging import PagedArray, Pager
 
-RECENT_TILES = 48  # compiled code may rely on this many of the tiles that it last asked for
+RECENT_TILES = 32  # compiled code may rely on this many of the tiles that it last asked for
 _NO_STAMPS = np.zeros(1, np.int64)
 
 

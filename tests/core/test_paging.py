@@ -9,7 +9,7 @@ from geomatch_storage import DamagedError, Id, open_store
 from geomatch_storage.paging import Pager
 from geomatch_storage.windows import RECENT_TILES, Window
 
-TILE = 4096 * 8
+TILE = 4096 * 8  # of a small array
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def _add_one(array, places):
 
 def test_kernels_on_threads_fault_tiles_in_and_out(store):
     pager = Pager(store, 3 * (RECENT_TILES + 8) * TILE)
-    array = pager.array(400 * 4096, float)
+    array = pager.from_tiles((400 * 4096,), np.dtype(float), 4096, [])
     places = np.random.default_rng(0).integers(array.rows // 3, size=(3, 1500)) * 3 + [
         [0],
         [1],

@@ -9,7 +9,7 @@ import pytest
 import geomatch
 from geomatch import budget, tasks
 from geomatch.driver import Driver
-from geomatch.multiscale import bidding, schedule
+from geomatch.multiscale import auction, repairing, schedule, touring
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
 from tests.core.support import assert_same_bits, uniform
@@ -31,9 +31,10 @@ CASES = {
 
 @pytest.fixture
 def small_regions(monkeypatch):
-    monkeypatch.setattr(bidding, "BLOCK_BITS", 12)
-    monkeypatch.setattr(bidding, "REGION_BITS", 14)
-    monkeypatch.setattr(bidding, "WHOLE_BITS", 14)
+    monkeypatch.setattr(auction, "BLOCK_BITS", 12)
+    monkeypatch.setattr(touring, "REGION_BITS", 14)
+    monkeypatch.setattr(touring, "WHOLE_BITS", 14)
+    monkeypatch.setattr(repairing, "POLISH_IN_PRICING", 1 << 14)
 
 
 @pytest.fixture
@@ -43,7 +44,7 @@ def evictions(monkeypatch):
 
     def small(self, store=None, size=None):
         create(self, store, size and 1 << 20)
-        pagers.append(self)
+        pagers.extend([self] if size else [])
 
     monkeypatch.setattr(Pager, "__init__", small)
     return pagers

@@ -1,0 +1,145 @@
+"""The stage that serves the rows that wait after their blocks have bid.
+
+It goes region by region, in an order fixed by the data alone, so that a run under a memory cap
+stays in the tiles that it has loaded.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geomatch.multiscale import tilting
+from geomatch.multiscale.auction import Rows, bid, block_bits, enlist, open_auction, publish
+from geomatch.multiscale.shortcuts import MOST_VACANCIES, Bidders, Vacancies, find_vacancies, jump
+from geomatch.multiscale.state import State
+from geomatch.tasks import Span, Spans
+from geomatch_storage.windows import Window
+
+WHOLE_BITS = 20  # up to so many rows are one region
+REGION_BITS = 19  # else a region's arcs take 64 MB
+VISIT_BIDS = 1 << 22  # a fraction of a second, and long against loading a region
+ROUND_BIDS = 1 << 16  # long against the cost of waking a thread
+BURST_DIVISOR = 16  # a short burst carries the chains at a border away from it
+EXCURSION = 1000  # bids for a chain that leaves a region. Most come back, or end nearby
+LEAVE_DIVISOR = 8  # a region is left when this share of its chains is left: more will come by
+LEAVE_AT = 12  # chains, at most
+FEWEST_ROWS_TO_SHARE = 1 << 14  # on a smaller level a round is too short to repay a thread
+
+
+def _middle(queue: Rows) -> int:
+    """The border of the largest cell that leaves a third of the rows or more on each side."""
+    third = (len(queue) + 2) // 3
+    low, high = np.partition(queue, (third - 1, -third))[[third - 1, -third]].tolist()
+    bits = (low ^ high).bit_length() - 1
+    return int(high >> bits << bits)
+
+
+class _Visit:
+    """Some bids in one region: rounds in two halves of it at once, with a burst after each.
+
+    Each half has a window for the whole visit. The first serves whatever runs alone, too.
+    """
+
+    def __init__(
+        self, state: State, windows: tuple[Window, Window], region: Span, others: int
+    ) -> None:
+        self.state, self.others, (self.low, self.high) = state, others, region
+        self.auctions = [open_auction(window, state.arrays, state.step) for window in windows]
+        self.everywhere = 0, state.arrays["holders"].rows
+        self.is_shared = state.arrays["arcs"].rows >= FEWEST_ROWS_TO_SHARE
+        self.is_whole = self.high - self.low == state.arrays["arcs"].rows
+        points, prices = (
+            windows[0].paged(x) for x in (state.points("a"), state.arrays["a_prices"])
+        )
+        self.bidders = Bidders(points, prices, state.at.unit)
+        self.vacancies: Vacancies | None = None
+
+    def _bid(self, half: int, span: Span, queue: Rows, most: int) -> tuple[Rows, Rows, Rows]:
+        """Returns the rows still queued, the rows deferred, and the slots bid for."""
+        deferred, log = np.empty_like(queue), np.empty(most + len(queue), np.int32)
+        left, put_off, bids = bid(self.auctions[half], span, queue, most, deferred, log)
+        return queue[:left], deferred[:put_off], log[:bids]
+
+    def _round(self, queue: Rows) -> tuple[Rows, list[Rows]]:
+        """Returns the rows that are queued afterwards, and the slots bid for."""
+        most = min(ROUND_BIDS, 2 * self.everywhere[1])
+        if len(queue) < 2 or not self.is_shared:
+            queue, _, slots = self._bid(0, self.everywhere, queue, most)
+            return queue, [slots]
+        middle = _middle(queue)
+        is_low = queue < middle
+        halves = (0, (self.low, middle), queue[is_low]), (1, (middle, self.high), queue[~is_low])
+        results = self.state.crew.each(lambda half: self._bid(*half, most // 2), halves)
+        kept, deferred, logs = zip(*results, strict=True)
+        queue, _, slots = self._bid(
+            0, self.everywhere, np.concatenate(deferred), most // BURST_DIVISOR
+        )
+        return np.concatenate([*kept, queue]), [*logs, slots]
+
+    def _settle(self, queue: Rows, logs: list[Rows]) -> Rows:
+        """Publish a round's prices, and take any shortcuts. Returns the rows that are left."""
+        state, chains, auction = self.state, len(queue) + self.others, self.auctions[0]
+        for slots in logs:
+            state.at.bids_left -= len(slots)
+            publish(auction, slots if self.is_shared else slots[:0])
+        if not len(queue) or chains > MOST_VACANCIES or state.schedule.reverse:
+            return queue
+        self.vacancies = self.vacancies or find_vacancies(state)
+        allowance = state.schedule.shortcut(state.count("a") / chains)
+        return queue[: jump(state.metric, auction, self.bidders, self.vacancies, queue, allowance)]
+
+    def _is_inside(self, rows: Rows) -> NDArray[np.bool_]:
+        return (rows >= self.low) & (rows < self.high)
+
+    def _let_stray(self, queue: Rows) -> Rows:
+        """Let the rows outside the region bid on for a while. Returns all that are then queued."""
+        inside = self._is_inside(queue)
+        most = min(EXCURSION * (len(queue) - int(inside.sum())), ROUND_BIDS)
+        away, _, slots = self._bid(0, self.everywhere, queue[~inside], most)
+        return self._settle(np.concatenate([queue[inside], away]), [slots])
+
+    def run(self, queue: Rows, most: int) -> Rows:
+        """Returns the rows that wait afterwards."""
+        at, elsewhere = self.state.at, []
+        stop_at, leave_at = max(0, at.bids_left - most), min(len(queue) / LEAVE_DIVISOR, LEAVE_AT)
+        while len(queue) and at.bids_left > stop_at:
+            queue = self._settle(*self._round(queue))
+            if not self.is_whole:
+                queue = self._let_stray(queue)
+                inside = self._is_inside(queue)
+                elsewhere.append(queue[~inside])
+                queue, self.others = queue[inside], self.others + len(elsewhere[-1])
+                if len(queue) < leave_at:
+                    break
+        return np.concatenate([queue, *elsewhere])
+
+
+def bid_in_regions(state: State) -> bool:
+    """Visit the next region in which rows wait. Between two tours of them, prices may be tilted."""
+    at, waiting = state.at, state.arrays["waiting"]
+    counts, bits = state.arrays["waiting_counts"].read().copy(), block_bits(waiting.rows)
+    chains, is_whole = int(counts.sum()), waiting.rows <= 1 << WHOLE_BITS
+    if not chains or at.bids_left <= 0:
+        state.schedule.count_unfinished(chains > 0)
+        return True
+    if not is_whole and at.tilts_left == tilting.MOST_TILTS:
+        at.bids_to_tilt = 0  # a tour is too dear to make before the first tilt
+    blocks, region_bits = np.flatnonzero(counts), WHOLE_BITS if is_whole else REGION_BITS
+    regions = blocks >> region_bits - bits
+    if at.cursor > regions[-1]:
+        at.cursor = 0
+    if at.bids_to_tilt <= 0 and not at.cursor and (stages := tilting.next_stages(state, chains)):
+        state.stages[1:1] = [*stages, state.stages[0]]
+        return True
+    region = int(regions[regions >= at.cursor][0])
+    blocks, span = blocks[regions == region], Spans(waiting.rows, 1 << region_bits)[region]
+    queue = np.concatenate(
+        [waiting.read(b << bits, (b << bits) + counts[b]) for b in blocks.tolist()]
+    )
+    counts[blocks], at.cursor, before = 0, region + 1, at.bids_left
+    most = min(at.bids_to_tilt, VISIT_BIDS) if is_whole and at.tilts_left else VISIT_BIDS
+    with Window(state.crew.pager, 2) as first, Window(state.crew.pager, 2) as second:
+        queue = _Visit(state, (first, second), span, chains - len(queue)).run(queue, most)
+        enlist(first.paged(waiting, write=True), counts, bits, queue)
+    state.arrays["waiting_counts"].write(0, counts)
+    at.bids_to_tilt = at.bids_to_tilt - (before - at.bids_left) if is_whole else 0
+    return False
