@@ -16,7 +16,8 @@ from geomatch_storage.paging import PagedArray, Pager
 WIDEST = -1  # as an axis: whichever is the widest in each cell
 BLOCK_BYTES = 1 << 19  # a block and its working copy stay in a core's own cache
 TASK_BYTES = 1 << 24  # a cell up to this size is one task, of a fraction of a second
-SAMPLES = 255  # a pivot from this many lands within a few percent of its rank
+SAMPLES = 16, 32  # places, and rows at each: few tiles to load, and a rank within a few percent
+OVERSHOOT = 0.04  # of a rank, towards the middle, so that the split falls in the smaller part
 
 
 class Side(NamedTuple):
@@ -42,10 +43,12 @@ def _widest_axis(crew: Crew, points: PagedArray, start: int, stop: int, rows: in
 
 def _pivot(side: Side, start: int, stop: int, split: int, axis: int) -> NDArray[np.float64]:
     """A row of about the rank of `split`, but not the first, so that a pass always gains."""
-    rows = np.unique(np.linspace(start, stop - 1, SAMPLES).astype(np.int64))
+    places = np.linspace(start, stop, SAMPLES[0], endpoint=False).astype(np.int64)
+    rows = np.unique(np.minimum(places[:, None] + np.arange(SAMPLES[1]), stop - 1))
     sample = np.column_stack([side.points.take(rows), side.labels.take(rows)])
     keys = [*np.roll(sample[:, :-1], -axis, axis=1).T, sample[:, -1]]
-    rank = max(1, (split - start) * len(rows) // (stop - start))
+    share = (split - start) / (stop - start)
+    rank = max(1, int((share + min(max(0.5 - share, -OVERSHOOT), OVERSHOOT)) * len(rows)))
     pivot: NDArray[np.float64] = sample[np.lexsort(keys[::-1])[rank]]
     return pivot
 

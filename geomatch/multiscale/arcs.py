@@ -37,6 +37,7 @@ ARC_ROW = 2 * ARCS  # the slots, then their costs as float32: two cache lines
 _FIELDS = ARC_ROW * LANES
 _DEAREST = 1e30  # an arc that is never worth taking
 _FAR_PLACES = 8
+_PLACE_BITS = 12  # a far place is a run of so few rows that it lies in one tile
 
 # With only their best-priced targets, rows with long edges or equal points all pick the same few.
 # And a target that is dear now would have no arc into it when the prices around it have risen.
@@ -70,7 +71,7 @@ class Graph(NamedTuple):
 
 def shared_bits(count: int) -> int:
     """Runs of 2 to this power of rows share a few far places, so that few tiles are touched."""
-    return min(max(12, (count - 1).bit_length() - 6), 17)
+    return min(max(_PLACE_BITS, (count - 1).bit_length() - 5), 18)
 
 
 @inline
@@ -85,13 +86,15 @@ def _scramble(x: Lanes) -> Lanes:
 def _neighbours(indices: Lanes, low: int, high: int, salt: int, shared: int) -> Lanes:
     chance = _scramble(indices * 0x9E3779B ^ salt & INDEX_MASK)
     bits, flips = ((chance & 0x7FF) * (high + 1 - low) >> 11) + low, chance >> 11
-    if high >= shared:
-        place = (indices >> shared) * _FAR_PLACES + (chance & _FAR_PLACES - 1)
-        chance, is_near = _scramble(place * 0x9E3779B ^ salt + 1 & INDEX_MASK), bits < shared
-        far_bits = ((chance & 0x7FF) * (high + 1 - shared) >> 11) + shared
-        bits = where(is_near, bits, far_bits)
-        flips = chance >> 11 << shared | flips & (1 << shared) - 1
-    return indices ^ (1 << bits | flips & (1 << bits) - 1)
+    near = indices ^ (1 << bits | flips & (1 << bits) - 1)
+    if high < shared:
+        return near
+    place = (indices >> shared) * _FAR_PLACES + (chance & _FAR_PLACES - 1)
+    chance = _scramble(place * 0x9E3779B ^ salt + 1 & INDEX_MASK)
+    far_bits = ((chance & 0x7FF) * (high + 1 - shared) >> 11) + shared
+    flips = chance >> 11 << _PLACE_BITS | flips & (1 << _PLACE_BITS) - 1
+    far = indices >> shared << shared ^ (1 << far_bits | flips & (1 << far_bits) - 1)
+    return where(bits < shared, near, far)
 
 
 @inline

@@ -5,7 +5,6 @@ stays in the tiles that it has loaded.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from geomatch.multiscale import tilting
 from geomatch.multiscale.auction import Rows, bid, block_bits, enlist, open_auction, publish
@@ -45,6 +44,7 @@ class _Visit:
         self.state, self.others, (self.low, self.high) = state, others, region
         self.auctions = [open_auction(window, state.arrays, state.step) for window in windows]
         self.everywhere = 0, state.arrays["holders"].rows
+        self.top = state.arrays["arcs"].rows
         self.is_shared = state.arrays["arcs"].rows >= FEWEST_ROWS_TO_SHARE
         self.is_whole = self.high - self.low == state.arrays["arcs"].rows
         points, prices = (
@@ -61,13 +61,13 @@ class _Visit:
 
     def _round(self, queue: Rows) -> tuple[Rows, list[Rows]]:
         """Returns the rows that are queued afterwards, and the slots bid for."""
-        most = min(ROUND_BIDS, 2 * self.everywhere[1])
+        most = min(ROUND_BIDS, 2 * self.everywhere[1] if self.is_whole else EXCURSION * len(queue))
         if len(queue) < 2 or not self.is_shared:
             queue, _, slots = self._bid(0, self.everywhere, queue, most)
             return queue, [slots]
         middle = _middle(queue)
         is_low = queue < middle
-        halves = (0, (self.low, middle), queue[is_low]), (1, (middle, self.high), queue[~is_low])
+        halves = (0, (0, middle), queue[is_low]), (1, (middle, self.top), queue[~is_low])
         results = self.state.crew.each(lambda half: self._bid(*half, most // 2), halves)
         kept, deferred, logs = zip(*results, strict=True)
         queue, _, slots = self._bid(
@@ -87,25 +87,16 @@ class _Visit:
         allowance = state.schedule.shortcut(state.count("a") / chains)
         return queue[: jump(state.metric, auction, self.bidders, self.vacancies, queue, allowance)]
 
-    def _is_inside(self, rows: Rows) -> NDArray[np.bool_]:
-        return (rows >= self.low) & (rows < self.high)
-
-    def _let_stray(self, queue: Rows) -> Rows:
-        """Let the rows outside the region bid on for a while. Returns all that are then queued."""
-        inside = self._is_inside(queue)
-        most = min(EXCURSION * (len(queue) - int(inside.sum())), ROUND_BIDS)
-        away, _, slots = self._bid(0, self.everywhere, queue[~inside], most)
-        return self._settle(np.concatenate([queue[inside], away]), [slots])
-
     def run(self, queue: Rows, most: int) -> Rows:
         """Returns the rows that wait afterwards."""
-        at, elsewhere = self.state.at, []
+        at, elsewhere, bids_each = self.state.at, [], 0.0
         stop_at, leave_at = max(0, at.bids_left - most), min(len(queue) / LEAVE_DIVISOR, LEAVE_AT)
         while len(queue) and at.bids_left > stop_at:
+            chains, before = len(queue), at.bids_left
             queue = self._settle(*self._round(queue))
-            if not self.is_whole:
-                queue = self._let_stray(queue)
-                inside = self._is_inside(queue)
+            bids_each += (before - at.bids_left) / chains
+            if not self.is_whole and bids_each >= EXCURSION / 2:
+                inside, bids_each = (queue >= self.low) & (queue < self.high), 0.0
                 elsewhere.append(queue[~inside])
                 queue, self.others = queue[inside], self.others + len(elsewhere[-1])
                 if len(queue) < leave_at:

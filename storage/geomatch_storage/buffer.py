@@ -8,6 +8,8 @@ from geomatch_storage.backends import Backend
 from geomatch_storage.refs import LOOSE_OWNER
 
 _BUFFER_BYTES = 8 << 20
+# Where a write waits for no disk, small ones are faster: they stay in the processor's cache.
+_TEMPORARY_BYTES = 2 << 20
 # The Python objects around one record, while it is buffered and while it is written.
 _BYTES_PER_ENTRY = 900
 
@@ -38,8 +40,9 @@ class Buffer:
     One that all claimants have passed over in a commit is garbage, and is never written.
     """
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, temporary: bool) -> None:
         self._backend = backend
+        self._limit = _TEMPORARY_BYTES if temporary else _BUFFER_BYTES
         self._lock = threading.RLock()
         self._size = 0
         # Readers take no lock: a record leaves only after it is written, or is garbage.
@@ -55,7 +58,7 @@ class Buffer:
                 self.bytes_added += len(data)
             self.tick += 1
             self.pending[key] = Pending(data, links, self.tick)
-            if self._size >= _BUFFER_BYTES:
+            if self._size >= self._limit:
                 self.flush()
 
     def flush(self) -> None:

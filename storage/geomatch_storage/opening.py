@@ -39,14 +39,19 @@ def open_store(
 
 
 def checked_store(
-    backend: Backend, *, create: bool, readonly: bool, on_close: Callable[[], None]
+    backend: Backend,
+    *,
+    create: bool,
+    readonly: bool,
+    on_close: Callable[[], None],
+    temporary: bool = False,
 ) -> Store:
     try:
         _check_format(backend, create)
     except BaseException:
         on_close()
         raise
-    return Store(backend, readonly=readonly, on_close=on_close)
+    return Store(backend, readonly=readonly, on_close=on_close, temporary=temporary)
 
 
 def _open_backend(location: str, create: bool, readonly: bool) -> Backend:

@@ -22,10 +22,17 @@ STORE_OVERHEAD = 40 << 20
 class Store:
     """Immutable records named by their hashes. Get one from `open_store`. It is thread-safe."""
 
-    def __init__(self, backend: Backend, *, readonly: bool, on_close: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        *,
+        readonly: bool,
+        on_close: Callable[[], None],
+        temporary: bool = False,
+    ) -> None:
         self.backend = backend
         self.readonly = readonly
-        self._buffer = Buffer(backend)
+        self._buffer = Buffer(backend, temporary)
         self._on_close: Callable[[], None] | None = on_close
 
     @property

@@ -40,7 +40,7 @@ def temporary_store() -> Store:
         backend.close()
         remove()
 
-    return checked_store(backend, create=True, readonly=False, on_close=close)
+    return checked_store(backend, create=True, readonly=False, on_close=close, temporary=True)
 
 
 def _remove(path: str, descriptor: int, creator: int) -> None:

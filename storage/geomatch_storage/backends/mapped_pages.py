@@ -1,6 +1,7 @@
 """Keeps the resident part of a read-only file mapping small."""
 
 import ctypes
+import functools
 import mmap
 import os
 
@@ -50,9 +51,11 @@ class MappedPages:
         return 0, 0
 
 
+@functools.cache
+def _statm(process: int) -> int:
+    """A descriptor that stays open, as each system call lets another thread take the GIL."""
+    return os.open("/proc/self/statm", os.O_RDONLY)
+
+
 def _file_backed_bytes() -> int:
-    descriptor = os.open("/proc/self/statm", os.O_RDONLY)
-    try:
-        return int(os.read(descriptor, 128).split()[2]) * mmap.PAGESIZE
-    finally:
-        os.close(descriptor)
+    return int(os.pread(_statm(os.getpid()), 128, 0).split()[2]) * mmap.PAGESIZE
