@@ -67,6 +67,13 @@ class Cap:
             )
         return self._size - least
 
+    def freed_by_readers(self, tiles: int) -> int:
+        """What more may go to tiles once the input is read, given the bytes that they take now."""
+        if not self._is_whole:
+            return 0
+        unused = self._taken - (resident_memory() - tiles)
+        return int(min(max(unused, 0), _SOURCE) * (1 - _UNSEEN_SHARE))
+
     def share_out(self, rows: int, workers: int) -> Allowance:
         """Fewer threads are used if all would not fit."""
         spare, scratch = self.spare(rows), _scratch(self._dim)

@@ -49,6 +49,13 @@ class _Job:
         run.commit(context.store.put(self.saved), summary, finished=alone)
         self.driver.note_checkpoint()
 
+    def begin(self, store: Store, note: Id | None) -> None:
+        problem = Problem(
+            self.context.a.save(), self.context.b.save(), **attrs.asdict(self.options)
+        )
+        self.saved = JobState(store.put(problem), note)
+        self.commit(Progress("loaded", 0.0))
+
     def finish(self) -> Result:
         name = self.driver.run.name if self.driver.run and self.workspace.lasting else None
         if not min(self.context.a.rows, self.context.b.rows):
@@ -94,7 +101,7 @@ class _Job:
         if self.saved:
             self.saved = self.saved.but(multiscale=first.snapshot())
         if budget := context.pager.budget:
-            context.pager.shrink(int((1 - RECORD_SHARE) * budget))
+            context.pager.set_budget(int((1 - RECORD_SHARE) * budget))
             context = attrs.evolve(context, budget=int(RECORD_SHARE * budget))
         second = Pathlets(context, solution, goes_on)
         solution = self._drive("pathlets", second, saved.step if goes_on else FIRST_STEP)
@@ -153,6 +160,7 @@ def solve(
     with driving(resources, options, (sources[0].count or 0, sources[0].dim)) as driver:
         loader = Loader(driver, sources, options.metric)
         points = loader.load()
+        driver.workspace.end_reading()
         job, store = _Job(driver, options, *points), driver.workspace.store
         try:
             _refuse_unfit(options, points[0].rows, points[1].rows, sources[0].dim)
@@ -161,12 +169,17 @@ def solve(
             raise
         if store is None:
             return job.finish()
+        if not driver.workspace.lasting:
+            # No one will look for this run, so the one that holds the points may as well go on.
+            driver.workspace.enlist(loader.open_run().name)
+            job.begin(store, None)
+            return job.finish()
         try:
             saved = _open_run(driver, run_name(*points, options))
         except (RunBusyError, DamagedError):
             loader.forget()
             raise
-        note = notes(store) if notes and driver.workspace.lasting else None
+        note = notes(store) if notes else None
         if saved:
             for array in points:
                 array.free()
@@ -174,9 +187,7 @@ def solve(
                 saved = _renote(driver, saved.but(notes=note))
             loader.forget()
             return _go_on(driver, options, saved)
-        problem = Problem(points[0].save(), points[1].save(), **attrs.asdict(options))
-        job.saved = JobState(store.put(problem), note)
-        job.commit(Progress("loaded", 0.0))
+        job.begin(store, note)
         loader.forget()
         return job.finish()
 

@@ -76,6 +76,11 @@ class Workspace:
         )
         return True
 
+    def end_reading(self) -> None:
+        if self._cap and self.pager.budget:
+            freed = self._cap.freed_by_readers(self.pager.resident_bytes)
+            self.pager.set_budget(self.pager.budget + freed)
+
     @property
     def bytes_written(self) -> int:
         remote = self.crew.cluster.bytes_written if self.crew.cluster else 0

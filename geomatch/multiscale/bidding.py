@@ -45,7 +45,7 @@ def _begin_auction(state: State) -> None:
     state.create("rises", 2 * slots, np.float32)
     state.create("waiting", count, np.int32)
     state.create("new_partners", count, np.int32)
-    state.at.bids_left = state.schedule.bids * count
+    state.tally = Tally()
     tilting.prepare(state)
 
 
@@ -60,9 +60,10 @@ def bid_in_blocks(state: State) -> bool:
     for bids, probes in state.crew.sweep(_bid_in_block, arrays, terms, spans[at.cursor :], writes):
         if stride:
             state.arrays["probes"].write(-(-spans[at.cursor][0] // stride), probes)
-        at.bids_left, at.cursor = at.bids_left - bids, at.cursor + 1
+        state.tally, at.cursor = Tally(cost=state.tally.cost + bids), at.cursor + 1
     if at.cursor < len(spans):
         return False
+    at.bids_left = schedule.bids * count - int(state.tally.cost)
     state.create("waiting_counts", len(spans), np.int64)
     return True
 

@@ -74,7 +74,8 @@ def convert(state: State) -> bool:
 def reorder(state: State) -> bool:
     """Fill as many of the user's rows as fit in memory, with one pass over the kd order."""
     budget, start, count = state.crew.pager.budget, state.at.cursor, state.count("b")
-    stop = count if budget is None else min(count, start + budget // (16 * len(_FIELDS)))
+    at_once = min(state.crew.workers, len(_FIELDS))  # each with 8 bytes a row, and room to read
+    stop = count if budget is None else min(count, start + budget // (12 * at_once))
 
     def fill(field: str) -> None:
         labels = state.arrays[f"{_sides(state)[_FIELDS[field][1]]}_labels"]

@@ -31,7 +31,7 @@ MOST_VACANCIES = 512  # each row that waits is compared with all of them
 
 
 class Vacancies(NamedTuple):
-    """`points` is padded to a multiple of `RUN`. A slot that is taken has an infinite price."""
+    """`points` is padded to a multiple of `RUN`. Some slots may have been taken since."""
 
     slots: NDArray[np.int64]
     points: NDArray[np.float64]
@@ -81,9 +81,6 @@ def jump(
     """Seat each row that has a vacancy within `allowance` of its best. Returns the number left."""
     packet, costs, kept = scratch(np.float64, PACKET), scratch(np.float64, RUN_COSTS), 0
     best, chosen = scratch(np.float64, LANES), scratch(np.int64, LANES)
-    for k in range(len(vacant.slots)):
-        if row(auction.holders, vacant.slots[k], 1)[0]:
-            vacant.prices[k] = np.inf
     for first in range(0, len(queue), LANES):
         size = min(LANES, len(queue) - first)
         for k in range(LANES):
@@ -102,11 +99,11 @@ def jump(
             for other in range(start, min(start + RUN, len(vacant.slots))):
                 for k in range(size):
                     value = costs[(other - start) * LANES + k] + vacant.prices[other]
-                    if value < best[k]:
+                    # Asked only of near slots, so that the tiles of far ones are not loaded.
+                    if value < best[k] and not row(auction.holders, vacant.slots[other], 1)[0]:
                         best[k], chosen[k] = value, other
         for k in range(size):
-            if chosen[k] >= 0 and vacant.prices[chosen[k]] < np.inf:
-                vacant.prices[chosen[k]] = np.inf
+            if chosen[k] >= 0 and not row(auction.holders, vacant.slots[chosen[k]], 1)[0]:
                 row(auction.holders, vacant.slots[chosen[k]], 1)[0] = queue[first + k] + 1
             else:
                 queue[kept] = queue[first + k]

@@ -20,8 +20,9 @@ from geomatch.tasks import Arrays, Crew, Span, Task
 from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 
-# Raise it when a stored state would mean something else. Such a run starts again from its points.
-REVISION = 1
+# Raise the first when a state gains fields, and the second too when an old one would mean
+# something else. A run of any other revision starts again from its points.
+REVISION, OLDEST_REVISION = 2, 1
 GROUP = 4  # points in a cell of the next level
 
 Scalar = str | int | float | bool | None
@@ -68,6 +69,7 @@ class Position:
     bidder: int = -1  # the row that an interrupted chain of careful bids goes on with
     tilts_left: int = 0
     bids_to_tilt: int = 0
+    just_tilted: bool = False
     tilt_gain: float = 0.0
     tilt_work: float = 0.0  # of the last field, on the charges that it was solved for
 
@@ -90,7 +92,7 @@ class State:
     def _restore(self, snapshot: Id) -> bool:
         assert self.context.store is not None
         saved: Any = self.context.store.get(snapshot, Snapshot)
-        if saved.revision != REVISION:
+        if not OLDEST_REVISION <= saved.revision <= REVISION:
             return False
         self.stages, self.cells = list(saved.stages), list(saved.cells)
         self.arrays = {name: self.crew.pager.open(root) for name, root in saved.arrays.items()}

@@ -21,6 +21,9 @@ BURST_DIVISOR = 16  # a short burst carries the chains at a border away from it
 EXCURSION = 1000  # bids for a chain that leaves a region. Most come back, or end nearby
 LEAVE_DIVISOR = 8  # a region is left when this share of its chains is left: more will come by
 LEAVE_AT = 12  # chains, at most
+DENSE_CHAINS = 64  # so many reach nearly every tile of a region
+CHAINS_TO_TILT = 200  # with many regions: a tour for fewer loads less than a tilt does
+FETCH_SHARE = 0.75  # of the budget
 FEWEST_ROWS_TO_SHARE = 1 << 14  # on a smaller level a round is too short to repay a thread
 
 
@@ -90,6 +93,10 @@ class _Visit:
     def run(self, queue: Rows, most: int) -> Rows:
         """Returns the rows that wait afterwards."""
         at, elsewhere, bids_each = self.state.at, [], 0.0
+        if not self.is_whole:
+            queue = self._settle(queue, [])  # a jump loads one tile, and a chain's walk a dozen
+            if len(queue) >= DENSE_CHAINS:
+                _fetch_arcs(self.state, (self.low, self.high))
         stop_at, leave_at = max(0, at.bids_left - most), min(len(queue) / LEAVE_DIVISOR, LEAVE_AT)
         while len(queue) and at.bids_left > stop_at:
             chains, before = len(queue), at.bids_left
@@ -104,6 +111,17 @@ class _Visit:
         return np.concatenate([queue, *elsewhere])
 
 
+def _fetch_arcs(state: State, region: Span) -> None:
+    """Under a cap, that is quicker than to let the chains ask for each tile."""
+    pager, arcs = state.crew.pager, state.arrays["arcs"]
+    if (
+        pager.budget
+        and len(arcs.tile_range(*region)) * arcs.tile_bytes < FETCH_SHARE * pager.budget
+    ):
+        parts = Spans(region[1], 16 * arcs.tile_rows, region[0])
+        state.crew.each(lambda part: pager.fetch(arcs, *part), parts)
+
+
 def bid_in_regions(state: State) -> bool:
     """Visit the next region in which rows wait. Between two tours of them, prices may be tilted."""
     at, waiting = state.at, state.arrays["waiting"]
@@ -112,14 +130,13 @@ def bid_in_regions(state: State) -> bool:
     if not chains or at.bids_left <= 0:
         state.schedule.count_unfinished(chains > 0)
         return True
-    if not is_whole and at.tilts_left == tilting.MOST_TILTS:
-        at.bids_to_tilt = 0  # a tour is too dear to make before the first tilt
     blocks, region_bits = np.flatnonzero(counts), WHOLE_BITS if is_whole else REGION_BITS
     regions = blocks >> region_bits - bits
     if at.cursor > regions[-1]:
         at.cursor = 0
-    if at.bids_to_tilt <= 0 and not at.cursor and (stages := tilting.next_stages(state, chains)):
-        state.stages[1:1] = [*stages, state.stages[0]]
+    is_due = not at.cursor and (at.bids_to_tilt <= 0 if is_whole else chains >= CHAINS_TO_TILT)
+    if is_due and not at.just_tilted and (stages := tilting.next_stages(state, chains)):
+        state.stages[1:1], at.just_tilted = [*stages, state.stages[0]], True
         return True
     region = int(regions[regions >= at.cursor][0])
     blocks, span = blocks[regions == region], Spans(waiting.rows, 1 << region_bits)[region]
@@ -132,5 +149,5 @@ def bid_in_regions(state: State) -> bool:
         queue = _Visit(state, (first, second), span, chains - len(queue)).run(queue, most)
         enlist(first.paged(waiting, write=True), counts, bits, queue)
     state.arrays["waiting_counts"].write(0, counts)
-    at.bids_to_tilt = at.bids_to_tilt - (before - at.bids_left) if is_whole else 0
+    at.bids_to_tilt, at.just_tilted = at.bids_to_tilt - (before - at.bids_left), False
     return False

@@ -7,31 +7,29 @@ other, once a `Window` has pinned the tiles that it needs.
 
 from __future__ import annotations
 
-import ctypes
-import functools
+import itertools
 import math
-import mmap
-import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from geomatch_storage import Id, Record, Store, record
+from geomatch_storage.pages import HUGE_PAGE, Pages
 
 TILE_BYTES = 256 << 10  # two threads load smaller ones no faster than one does
 FEWEST_TILES = 64  # an array has so many, if need be small ones: a checkpoint shares more of them
-SMALL_TILE_ROWS = 4096
+FEWEST_RESIDENT = 256  # tiles that a budget should hold: a search uses many at once
+SMALL_TILE_ROWS = 4096  # neither of those two makes a tile smaller than this
 FEWEST_TILE_ROWS = 512  # a tile of 8-byte numbers is then a whole number of pages
+BATCH_TILES = HUGE_PAGE // TILE_BYTES  # go in or out together: system calls disturb other threads
 TILES_PER_LIST = 1024  # a checkpoint rewrites only the lists whose tiles changed
 _CACHE_LINE = 64
 _TILE_LOCKS = 61  # a prime, as threads work a power of two apart
 _LEAST_ALIGNED = 128 << 10  # bytes; aligning a smaller array takes longer than it saves
-_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
-_POPULATE_WRITE = 23  # Linux 5.14: faults a whole tile in with one call
 
 
 @record("tile")
@@ -52,17 +50,23 @@ class ArrayRoot(Record):
     lists: tuple[Id, ...]
 
 
-def _tile_rows(rows: int, row_bytes: int) -> int:
-    wanted = min(TILE_BYTES // row_bytes, max(rows // FEWEST_TILES, SMALL_TILE_ROWS))
-    return 1 << max(wanted, FEWEST_TILE_ROWS).bit_length() - 1
+def _tile_rows(rows: int, row_bytes: int, budget: int | None) -> int:
+    most_bytes = TILE_BYTES if budget is None else min(TILE_BYTES, budget // FEWEST_RESIDENT)
+    small = min(SMALL_TILE_ROWS, TILE_BYTES // 2 // row_bytes)
+    wanted = max(min(most_bytes // row_bytes, rows // FEWEST_TILES), small, FEWEST_TILE_ROWS)
+    return 1 << wanted.bit_length() - 1
 
 
-@functools.cache
-def _madvise() -> Callable[[int, int, int], int]:
-    """Unlike the method of `mmap`, it lets other threads run meanwhile."""
-    function = ctypes.CDLL(None, use_errno=True).madvise
-    function.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
-    return function
+def _batches(tiles: range, size: int = BATCH_TILES) -> Iterator[range]:
+    for first in range(tiles.start - tiles.start % size, tiles.stop, size):
+        yield range(max(first, tiles.start), min(first + size, tiles.stop))
+
+
+def _runs(tiles: list[int]) -> Iterator[range]:
+    """Ascending tiles, as ranges."""
+    for _, run in itertools.groupby(enumerate(tiles), lambda pair: pair[1] - pair[0]):
+        members = [tile for _, tile in run]
+        yield range(members[0], members[-1] + 1)
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -115,47 +119,58 @@ class Pager:
             array.replace_tile(tile, tile_id)
         return array
 
-    def pin(self, array: PagedArray, tile: int, write: bool) -> None:
-        """Make a tile resident until a matching `unpin`."""
+    def pin(self, array: PagedArray, tiles: range, write: bool) -> None:
+        """Make some tiles resident until a matching `unpin`."""
         with self._lock:
-            array.pins[tile] += 1
-            self._idle.pop((array, tile), None)
+            for tile in tiles:
+                array.pins[tile] += 1
+                self._idle.pop((array, tile), None)
         try:
-            if not array.resident[tile]:
-                self._make_room(array.tile_bytes)
-            with array.tile_lock(tile):
-                if not array.resident[tile]:
-                    array.load_tile(tile)
-                    self._count(array.tile_bytes)
-                if write:
-                    array.dirty[tile] = True
+            for batch in _batches(tiles):
+                self._load(array, batch, write)
         except BaseException:
-            self.unpin(array, tile)
+            self.unpin(array, tiles)
             raise
 
-    def unpin(self, array: PagedArray, tile: int) -> None:
-        with self._lock:
-            array.pins[tile] -= 1
-            if not array.pins[tile] and array.resident[tile]:
-                self._idle[array, tile] = None
+    def _load(self, array: PagedArray, batch: range, write: bool) -> None:
+        if missing := array.resident.count(0, batch.start, batch.stop):
+            self._make_room(missing * array.tile_bytes)
+        with array.tile_lock(batch.start):
+            for run in _runs([tile for tile in batch if not array.resident[tile]]):
+                array.load_tiles(run)
+                self._count(len(run) * array.tile_bytes)
+            if write:
+                array.dirty[batch.start : batch.stop] = b"\1" * len(batch)
 
-    def discard(self, array: PagedArray, tile: int) -> None:
-        """Drop an unpinned tile from memory without saving it."""
+    def unpin(self, array: PagedArray, tiles: Iterable[int]) -> None:
         with self._lock:
-            self._idle.pop((array, tile), None)
-        if array.resident[tile]:
-            array.release_tile(tile)
-            self._count(-array.tile_bytes)
+            for tile in tiles:
+                array.pins[tile] -= 1
+                if not array.pins[tile] and array.resident[tile]:
+                    self._idle[array, tile] = None
 
-    def shrink(self, budget: int) -> None:
-        """Lower the budget, and evict down to it."""
+    def fetch(self, array: PagedArray, start: int, stop: int) -> None:
+        """Load rows that will soon be asked for one by one."""
+        for batch in _batches(array.tile_range(start, stop)):
+            self.pin(array, batch, write=False)
+            self.unpin(array, batch)
+
+    def discard(self, array: PagedArray, tiles: list[int]) -> None:
+        """Drop unpinned tiles from memory without saving them."""
+        with self._lock:
+            for tile in tiles:
+                self._idle.pop((array, tile), None)
+        self._release(array, [tile for tile in tiles if array.resident[tile]])
+
+    def set_budget(self, budget: int) -> None:
+        """Change the budget, and evict down to it."""
         self.budget = budget
         self._make_room(0)
 
     def clear(self) -> None:
         """Drop every tile that may be evicted, without saving it. The arrays are then spent."""
         for array, tile in list(self._idle):
-            self.discard(array, tile)
+            self.discard(array, [tile])
 
     def _count(self, size: int) -> None:
         with self._lock:
@@ -167,14 +182,27 @@ class Pager:
             with self._lock:
                 if self.resident_bytes + size <= self.budget or not self._idle:
                     return
-                (array, tile), _ = self._idle.popitem(last=False)
-            with array.tile_lock(tile):
+                (array, first), _ = self._idle.popitem(last=False)
+                stop = first + 1
+                while stop % BATCH_TILES and next(iter(self._idle), None) == (array, stop):
+                    del self._idle[array, stop]
+                    stop += 1
+            self._evict(array, range(first, stop))
+
+    def _evict(self, array: PagedArray, batch: range) -> None:
+        with array.tile_lock(batch.start):
+            for tile in batch:
                 if array.resident[tile] and not array.pins[tile]:
                     array.save_tile(tile)
-                    # Checked again, as a pin may have arrived while the tile was being written.
-                    if not array.pins[tile]:
-                        array.release_tile(tile)
-                        self._count(-array.tile_bytes)
+            # Checked again, as a pin may have arrived while the tiles were being written.
+            idle = [t for t in batch if array.resident[t] and not (array.pins[t] or array.dirty[t])]
+            self._release(array, idle)
+
+    def _release(self, array: PagedArray, tiles: list[int]) -> None:
+        for run in _runs(tiles):
+            array.resident[run.start : run.stop] = bytes(len(run))
+            array.release_tiles(run)
+            self._count(-len(run) * array.tile_bytes)
 
 
 class PagedArray:
@@ -191,7 +219,7 @@ class PagedArray:
         self.pager = pager
         self.rows = shape[0]
         row_bytes = math.prod(shape[1:]) * dtype.itemsize
-        self.tile_rows = tile_rows or _tile_rows(self.rows, row_bytes)
+        self.tile_rows = tile_rows or _tile_rows(self.rows, row_bytes, pager.budget)
         self.tile_bytes = self.tile_rows * row_bytes
         count = -(-self.rows // self.tile_rows)
         self.tiles: list[Id | None] = [None] * count
@@ -203,14 +231,13 @@ class PagedArray:
         self.pins = [0] * count
         self.resident = bytearray(count)
         self._locks = [threading.Lock() for _ in range(min(count, _TILE_LOCKS))]
-        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NO_RESERVE
-        self._pages = mmap.mmap(-1, max(count * self.tile_bytes, 1), flags=flags)
-        self._address = np.frombuffer(self._pages, np.uint8).ctypes.data
-        self._advise(getattr(mmap, "MADV_NOHUGEPAGE", None), 0, len(self._pages))
-        self.data = np.frombuffer(self._pages, dtype, math.prod(shape)).reshape(shape)
+        self._pages = Pages(count * self.tile_bytes)
+        self.data = np.frombuffer(self._pages.memory, dtype, math.prod(shape)).reshape(shape)
 
     def tile_range(self, start: int, stop: int) -> range:
-        return range(start // self.tile_rows, -(-stop // self.tile_rows) if stop > start else 0)
+        return (
+            range(start // self.tile_rows, -(-stop // self.tile_rows)) if stop > start else range(0)
+        )
 
     def mark_dirty(self, start: int, stop: int) -> None:
         if self.pager.store is not None and (tiles := self.tile_range(start, stop)):
@@ -222,11 +249,8 @@ class PagedArray:
         if self.pager.budget is None:
             return self.data[start:stop]
         values = np.empty_like(self.data[start:stop])
-        for tile in self.tile_range(start, stop):
-            low, high = self._overlap(tile, start, stop)
-            self.pager.pin(self, tile, write=False)
+        for low, high in self._pinned(start, stop, write=False):
             values[low - start : high - start] = self.data[low:high]
-            self.pager.unpin(self, tile)
         return values
 
     def write(self, start: int, values: NDArray[Any]) -> None:
@@ -237,11 +261,21 @@ class PagedArray:
             self.data[start:stop] = values
             self.mark_dirty(start, stop)
             return
-        for tile in self.tile_range(start, stop):
-            low, high = self._overlap(tile, start, stop)
-            self.pager.pin(self, tile, write=True)
+        for low, high in self._pinned(start, stop, write=True):
             self.data[low:high] = values[low - start : high - start]
-            self.pager.unpin(self, tile)
+
+    def _pinned(self, start: int, stop: int, write: bool) -> Iterator[tuple[int, int]]:
+        """Some rows in parts, each of which is resident until the next is asked for."""
+        is_roomy = (self.pager.budget or 0) >= FEWEST_RESIDENT * self.tile_bytes
+        for batch in _batches(self.tile_range(start, stop), BATCH_TILES if is_roomy else 1):
+            self.pager.pin(self, batch, write)
+            try:
+                yield (
+                    max(start, batch.start * self.tile_rows),
+                    min(stop, batch.stop * self.tile_rows),
+                )
+            finally:
+                self.pager.unpin(self, batch)
 
     def take(self, indices: NDArray[np.integer[Any]]) -> NDArray[Any]:
         """The rows at these indices. Each tile is loaded at most once."""
@@ -251,9 +285,9 @@ class PagedArray:
         order = np.argsort(indices, kind="stable")
         tiles, starts = np.unique(indices[order] // self.tile_rows, return_index=True)
         for tile, places in zip(tiles.tolist(), np.split(order, starts[1:]), strict=False):
-            self.pager.pin(self, tile, write=False)
+            self.pager.pin(self, range(tile, tile + 1), write=False)
             values[places] = self.data[indices[places]]
-            self.pager.unpin(self, tile)
+            self.pager.unpin(self, [tile])
         return values
 
     def resized(self, rows: int) -> PagedArray:
@@ -293,27 +327,27 @@ class PagedArray:
     def free(self) -> None:
         """Give up the array's share of the budget. It must not be used again."""
         if self.pager.budget is not None:
-            for tile in np.flatnonzero(np.frombuffer(self.resident, np.uint8)).tolist():
-                self.pager.discard(self, tile)
+            self.pager.discard(
+                self, np.flatnonzero(np.frombuffer(self.resident, np.uint8)).tolist()
+            )
         del self.data
 
     def replace_tile(self, tile: int, tile_id: Id | None) -> None:
         """Take a tile's content from the store. No window may be open on it."""
         self.tiles[tile], self.dirty[tile] = tile_id, False
         if self.pager.budget is not None:
-            self.pager.discard(self, tile)
+            self.pager.discard(self, [tile])
         elif tile_id is not None:
-            self._fill(tile, tile_id)
+            self._fill(range(tile, tile + 1))
 
     def tile_lock(self, tile: int) -> threading.Lock:
-        return self._locks[tile % len(self._locks)]
+        """The tiles of a batch share one."""
+        return self._locks[tile // BATCH_TILES % len(self._locks)]
 
-    def load_tile(self, tile: int) -> None:
-        if sys.platform == "linux":
-            self._advise(_POPULATE_WRITE, tile * self.tile_bytes, self.tile_bytes)
-        if (tile_id := self.tiles[tile]) is not None:
-            self._fill(tile, tile_id)
-        self.resident[tile] = True
+    def load_tiles(self, tiles: range) -> None:
+        self._pages.populate(tiles.start * self.tile_bytes, tiles.stop * self.tile_bytes)
+        self._fill(tiles)
+        self.resident[tiles.start : tiles.stop] = b"\1" * len(tiles)
 
     def save_tile(self, tile: int) -> None:
         if self.dirty[tile]:
@@ -321,28 +355,17 @@ class PagedArray:
             self.tiles[tile] = self.pager.store.put(Tile(data=self._view(tile).tobytes()))
             self.dirty[tile] = False
 
-    def release_tile(self, tile: int) -> None:
-        self.resident[tile] = False
-        self._advise(mmap.MADV_DONTNEED, tile * self.tile_bytes, self.tile_bytes)
+    def release_tiles(self, tiles: range) -> None:
+        self._pages.release(tiles.start * self.tile_bytes, tiles.stop * self.tile_bytes)
 
-    def _fill(self, tile: int, tile_id: Id) -> None:
+    def _fill(self, tiles: range) -> None:
         assert self.pager.store is not None
-        view = self._view(tile)
-        stored = self.pager.store.get(tile_id, Tile).data
-        view[...] = np.frombuffer(stored, view.dtype).reshape(view.shape)
-        self.pager.tiles_loaded += 1
+        stored = {tile: key for tile in tiles if (key := self.tiles[tile]) is not None}
+        if stored:
+            records = self.pager.store.get_many(stored.values(), Tile)
+            for view, tile in zip(map(self._view, stored), records, strict=True):
+                view[...] = np.frombuffer(tile.data, view.dtype).reshape(view.shape)
+            self.pager.tiles_loaded += len(stored)
 
     def _view(self, tile: int) -> NDArray[Any]:
         return self.data[tile * self.tile_rows : (tile + 1) * self.tile_rows]
-
-    def _overlap(self, tile: int, start: int, stop: int) -> tuple[int, int]:
-        return max(start, tile * self.tile_rows), min(stop, (tile + 1) * self.tile_rows)
-
-    def _advise(self, advice: int | None, start: int, size: int) -> None:
-        # Only whole pages inside the range: a neighbouring tile may share the others.
-        first = -(-start // mmap.PAGESIZE) * mmap.PAGESIZE
-        last = (start + size) // mmap.PAGESIZE * mmap.PAGESIZE
-        if advice is not None and last > first:
-            failed = _madvise()(self._address + first, last - first, advice)
-            if failed and advice == mmap.MADV_DONTNEED:  # the others are only hints
-                raise OSError(ctypes.get_errno(), "cannot give a tile's memory back")

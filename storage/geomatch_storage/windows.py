@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from geomatch_storage.paging import PagedArray, Pager
 
 RECENT_TILES = 32  # compiled code may rely on this many of the tiles that it last asked for
+_PADDING = 16  # numbers: two cache lines
 _NO_STAMPS = np.zeros(1, np.int64)
 
 
@@ -59,6 +60,11 @@ _FAULT = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(_fault)
 _FAULT_ADDRESS = ctypes.cast(_FAULT, ctypes.c_void_p).value or 0
 
 
+def _unshared_zeros(count: int) -> NDArray[np.int64]:
+    """On cache lines of their own: a kernel writes to them for every row that it uses."""
+    return np.zeros(count + 2 * _PADDING, np.int64)[_PADDING:-_PADDING]
+
+
 class Window:
     """One thread's pins. They last until it closes, and take one in `sharers` of the budget."""
 
@@ -66,19 +72,22 @@ class Window:
         self._pager = pager
         self._quota = (pager.budget or 0) // sharers
         self._pinned_bytes = 0
-        self._fixed: list[tuple[PagedArray, int]] = []
+        self._fixed: list[tuple[PagedArray, range]] = []
         self._keys: list[int] = []
-        self._clock = _NO_STAMPS if pager.budget is None else np.ones(1, np.int64)
+        self._clock = _NO_STAMPS
+        if pager.budget is not None:
+            self._clock = _unshared_zeros(1)
+            self._clock[0] = 1
         self.error: BaseException | None = None
 
     def rows(self, array: PagedArray, start: int, stop: int, write: bool = False) -> NDArray[Any]:
         """A view of some rows."""
         stop = min(stop, array.rows)
         if self._pager.budget is not None:
-            for tile in array.tile_range(start, stop):
-                self._pager.pin(array, tile, write)
-                self._fixed.append((array, tile))
-                self._pinned_bytes += array.tile_bytes
+            tiles = array.tile_range(start, stop)
+            self._pager.pin(array, tiles, write)
+            self._fixed.append((array, tiles))
+            self._pinned_bytes += len(tiles) * array.tile_bytes
         elif write:
             array.mark_dirty(start, stop)
         return array.data[start:stop]
@@ -89,7 +98,7 @@ class Window:
             if write:
                 array.mark_dirty(0, array.rows)
             return Paged(array.data, _NO_STAMPS, _NO_STAMPS, 0, 0, 0)
-        key, stamps = next(_keys), np.zeros(len(array.tiles), np.int64)
+        key, stamps = next(_keys), _unshared_zeros(len(array.tiles))
         _on_demand[key] = _OnDemand(self, array, stamps, write)
         self._keys.append(key)
         shift = array.tile_rows.bit_length() - 1
@@ -98,7 +107,7 @@ class Window:
     def admit(self, entry: _OnDemand, tile: int) -> None:
         if self._pinned_bytes + entry.array.tile_bytes > self._quota:
             self._unpin_oldest()
-        self._pager.pin(entry.array, tile, entry.write)
+        self._pager.pin(entry.array, range(tile, tile + 1), entry.write)
         self._pinned_bytes += entry.array.tile_bytes
         entry.stamps[tile] = self._clock[0]
 
@@ -113,7 +122,7 @@ class Window:
         for _, key, tile in held[: max(0, min(len(held) // 8 + 1, len(held) - RECENT_TILES))]:
             entry = _on_demand[key]
             entry.stamps[tile] = 0
-            self._pager.unpin(entry.array, tile)
+            self._pager.unpin(entry.array, [tile])
             self._pinned_bytes -= entry.array.tile_bytes
 
     def __enter__(self) -> Window:
@@ -122,12 +131,11 @@ class Window:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        for array, tile in self._fixed:
-            self._pager.unpin(array, tile)
+        for array, tiles in self._fixed:
+            self._pager.unpin(array, tiles)
         for key in self._keys:
             entry = _on_demand.pop(key)
-            for tile in np.flatnonzero(entry.stamps).tolist():
-                self._pager.unpin(entry.array, tile)
+            self._pager.unpin(entry.array, np.flatnonzero(entry.stamps).tolist())
         if self.error is not None:
             raise self.error from None
         if kind is NotFetchedError:  # only a signal can stop `fault` before it records an error

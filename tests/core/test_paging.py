@@ -6,7 +6,8 @@ import pytest
 
 from geomatch.kernels.paged import row
 from geomatch_storage import DamagedError, Id, open_store
-from geomatch_storage.paging import Pager
+from geomatch_storage.pages import HUGE_PAGE
+from geomatch_storage.paging import BATCH_TILES, Pager
 from geomatch_storage.windows import RECENT_TILES, Window
 
 TILE = 4096 * 8  # of a small array
@@ -81,3 +82,25 @@ def test_a_store_error_reaches_the_caller_through_a_kernel(store):
     with pytest.raises(DamagedError), Window(pager) as window:
         _add_one(window.paged(array, write=True), np.array([0, 5000, 1]))
     assert array.read(0, 2).tolist() == [1, 0]
+
+
+def test_large_tiles_go_in_and_out_in_batches_on_threads(store):
+    pager, step = Pager(store, 64 << 20), 5 * 2048 + 77
+    array = pager.array(2**20, np.int32, 32)
+    assert array.tile_bytes * BATCH_TILES == HUGE_PAGE
+
+    def add_own_number(start):
+        pager.fetch(array, start // 2, start // 2 + 4 * step)
+        with Window(pager, 3) as window:
+            window.rows(array, start, start + step, write=True)[:] += start
+
+    with ThreadPoolExecutor(3) as threads:
+        for _ in range(2):
+            list(threads.map(add_own_number, range(0, array.rows, step)))
+    assert pager.tiles_loaded > 256
+    assert pager.resident_bytes == sum(array.resident) * array.tile_bytes < 72 << 20
+    assert (array.read() == 2 * (np.arange(array.rows) // step * step)[:, None]).all()
+
+
+def test_a_small_budget_still_holds_many_tiles(store):
+    assert Pager(store, 12 << 20).array(10**8, float).tile_bytes == TILE

@@ -9,7 +9,7 @@ import pytest
 import geomatch
 from geomatch import budget, tasks
 from geomatch.driver import Driver
-from geomatch.multiscale import auction, repairing, schedule, touring
+from geomatch.multiscale import auction, repairing, schedule, tilting, touring
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
 from tests.core.support import assert_same_bits, uniform
@@ -104,6 +104,26 @@ class StopError(Exception):
 )
 def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
     monkeypatch.setattr(schedule, "PATIENCE", patience)
+    stop_after_every_slice(points, monkeypatch)
+
+
+@pytest.mark.parametrize("surplus", [0, 2])
+def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_run, monkeypatch):
+    for module, name, value in (
+        *(
+            (touring, "REGION_BITS", 11),
+            (touring, "WHOLE_BITS", 11),
+            (touring, "CHAINS_TO_TILT", 1),
+        ),
+        *((tilting, "FEWEST_TO_TILT", 1024), (tilting, "_SLOTS_AT_ONCE", 512)),
+        *((tilting, "_PROBES_AT_ONCE", 512), (repairing, "POLISH_IN_PRICING", 2048)),
+    ):
+        monkeypatch.setattr(module, name, value)
+    stop_after_every_slice(uniform(5000, 5000 + surplus), monkeypatch)
+    assert {"wire_model", "find_field", "lift_prices", "apply_polish"} <= set(stages_run)
+
+
+def stop_after_every_slice(points, monkeypatch):
     expected, pause, stops = geomatch.match(*points), Driver.pause, 0
 
     def stop(self, progress, save):
@@ -123,6 +143,7 @@ def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
             except StopError:
                 stops += 1
     assert stops > 30
+    geomatch.verify(*points, result)
     assert_same_bits(result, expected)
 
 

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import geomatch
+from geomatch.multiscale import method
 from geomatch_storage import open_store
 from geomatch_tools.cli import main
 from tests.durability.make_kept_store import points
@@ -45,6 +46,14 @@ def test_its_runs_resume_to_verified_results(kept, monkeypatch):
         optimum = costs[linear_sum_assignment(costs)].sum()
         assert result.certified and result.total_cost <= (1 + result.eps) * optimum
     assert main(["store", "check", kept]) == 0
+
+
+def test_its_unfinished_run_goes_on_from_where_it_stopped(kept, monkeypatch):
+    monkeypatch.setitem(method._STAGES, "measure", None)  # the first stage of any run
+    with open_store(kept, readonly=True) as store:
+        runs = {name: store.checkpoints(name)[0].summary for name in store.run_names()}
+    (name,) = [name for name, summary in runs.items() if summary["eps"] == 0.05]
+    assert geomatch.resume(kept, name).certified
 
 
 def test_the_same_points_and_options_still_find_their_finished_run(kept):

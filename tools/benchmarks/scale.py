@@ -50,15 +50,22 @@ def spill(args: Namespace) -> None:
         "Times the run in memory",
     )
     cap = "--memory", f"{CAP_MB}M"
+    in_fresh_process(load_kernels)  # so that no timed run compiles
     for family, n, most in (("shifted2", 20_000_000, None), ("uniform2", 5_000_000, 3)):
         if family not in args.families:
             continue
         with tempfile.TemporaryDirectory() as name:
             folder, n = Path(name), args.n or n
             in_fresh_process(_save, family, n, folder)
-            free, free_peak = _command(folder, "match", "-o", "free.npz")
+            # The two kinds of run take turns, so that a busy moment falls on both.
+            kinds = ("-o", "free.npz"), ("-o", "capped.npz", *cap)
+            runs = [
+                [_command(folder, "match", *kind) for kind in kinds]
+                for _ in range(args.repeats if most else 1)
+            ]
+            free, seconds = np.median(runs, axis=0)[:, 0].tolist()
+            free_peak, peak = np.max(runs, axis=0)[:, 1].tolist()
             table.row(f"{family}, {n:,}, no cap", duration(free), f"{free_peak:,.0f}", 1)
-            seconds, peak = _command(folder, "match", "-o", "capped.npz", *cap)
             if not filecmp.cmp(folder / "free.npz", folder / "capped.npz", shallow=False):
                 raise RuntimeError("the cap changed the result")
             table.row(

@@ -1,0 +1,122 @@
+"""What only large levels do: tilts, and polishing while pricing."""
+
+import numpy as np
+import pytest
+
+from geomatch.multiscale import flow, repairing, schedule, tilting, touring
+from geomatch.multiscale.arcs import ARCS
+from geomatch.multiscale.auction import open_auction
+from geomatch.multiscale.flow import BLOCK, NEIGHBOURS, TERMS
+from geomatch_storage.paging import Pager
+from geomatch_storage.windows import Window
+from tests.core.support import METRICS, against_scipy, certified, name_of, uniform
+
+STEP = 0.05
+
+
+def small_auction(dim, count=160, bits=4):
+    rng, pager = np.random.default_rng(dim), Pager()
+    slots = (np.arange(count)[:, None] + rng.integers(-12, 12, (count, ARCS))) % count
+    costs = np.take_along_axis(rng.random((count, count), "f4"), slots, axis=1) / 2
+    arrays = {
+        "arcs": np.hstack([slots.astype("i4"), costs.view("i4")]),
+        "rises": np.tile(rng.random(count + 1).astype("f4") / 10, 2),
+        "holders": np.zeros(count + 1, "i4"),
+        "points": rng.random((count, dim)),
+        "partners": rng.permutation(count).astype("i4"),
+    }
+    arrays, window = {name: pager.wrap(values) for name, values in arrays.items()}, Window(pager)
+    points, partners = window.paged(arrays["points"]), window.paged(arrays["partners"])
+    frames = rng.random((count >> bits, 2 * dim))
+    cells = flow.Cells(frames, bits, dim, points, partners, partners, count)
+    return open_auction(window, arrays, STEP), cells
+
+
+def plain_basis(cells):
+    """A row for each slot, with the value there of each term of each cell."""
+    basis = np.zeros((cells.size, len(cells.frames), TERMS))
+    for slot, target in enumerate(cells.partners.data):
+        centre, scale = cells.frames[target >> cells.bits].reshape(2, -1)
+        terms = [1, *(cells.points.data[target] - centre) * scale]
+        basis[slot, target >> cells.bits, : len(terms)] = terms
+    return basis.reshape(cells.size, -1)
+
+
+def plain_matrix(auction, cells):
+    basis, matrix = plain_basis(cells), 0
+    for arcs in auction.arcs.data:
+        values = arcs[ARCS:].view("f4") + auction.rises.data[arcs[:ARCS]]
+        values, slots = np.array(sorted(set(zip(values, arcs[:ARCS], strict=True)))).T
+        excess = values - values[0]
+        scale = STEP + excess[4] / 2
+        weights = np.maximum(1 - excess / (4 * scale), 0) ** 3
+        changes = basis[slots.astype(int)] - basis[int(slots[0])]
+        matrix = matrix + changes.T * (weights / weights.sum() / scale) @ changes
+    return matrix
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_field_solves_the_plain_equations(dim):
+    auction, cells = small_auction(dim)
+    count = len(cells.frames)
+    wiring = flow.Wiring(np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK)))
+    flow.wire(auction, cells, auction.arcs.data, 1, wiring)
+    sources, sinks = np.zeros((2, count, TERMS))
+    flow.deposit(cells, np.arange(20), sources)
+    flow.deposit(cells, np.arange(90, 110), sinks)
+    basis, matrix = plain_basis(cells), plain_matrix(auction, cells)
+    charges = basis[:20].sum(axis=0) - basis[90:110].sum(axis=0)
+    np.testing.assert_allclose((sources - sinks).ravel(), charges, atol=1e-12)
+
+    ridge = 0.01 * matrix.diagonal().reshape(-1, TERMS).max(axis=1).repeat(TERMS)
+    expected = np.linalg.solve(matrix + np.diag(ridge), charges)
+    field = flow.solve(wiring, sources - sinks, 0.01)
+    assert np.abs(field.ravel() - expected).max() < 0.02 * np.abs(expected).max()
+
+    before, highest = auction.rises.data[: cells.size].copy(), field.max() / 2
+    flow.lift(auction, cells, field, highest, (0, cells.size + 1))
+    lifted = before + np.clip(basis @ field.ravel(), 0, highest)
+    for copy in auction.rises.data.reshape(2, -1):
+        np.testing.assert_allclose(copy[:-1], lifted, rtol=1e-6)
+
+
+def test_tilts_halve_the_bids(monkeypatch):
+    bids, bid, points = [], touring.bid, uniform(80_000)
+    monkeypatch.setattr(touring, "bid", lambda *given: bids.append((r := bid(*given))[2]) or r)
+    certified(*points)
+    tilted, bids[:] = sum(bids), []
+    monkeypatch.setattr(tilting, "FEWEST_TO_TILT", np.inf)
+    certified(*points)
+    assert 0 < tilted < sum(bids) / 2
+
+
+@pytest.fixture
+def all_levels_are_large(monkeypatch):
+    for module, name in (
+        *((tilting, "FEWEST_TO_TILT"), (tilting, "FEWEST_CHAINS"), (tilting, "FIRST_BIDS")),
+        *((repairing, "POLISH_IN_PRICING"), (schedule, "LARGE")),
+    ):
+        monkeypatch.setattr(module, name, 0)
+
+
+@pytest.mark.parametrize("options", METRICS, ids=name_of)
+@pytest.mark.parametrize("surplus", [0, 1])
+def test_against_scipy(options, surplus, all_levels_are_large, stages_run):
+    a, b = uniform(2100, 2100 + surplus)
+    against_scipy(50 * a, 50 * b, **options)
+    assert "lift_prices" in stages_run
+
+
+def test_a_wild_tilt_cannot_make_a_result_untrue(all_levels_are_large, stages_run, monkeypatch):
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(flow, "solve", lambda _, charges, ridge: rng.random(charges.shape) / 20)
+    against_scipy(*uniform(2100))
+    assert "lift_prices" in stages_run
+
+
+def test_a_phase_that_was_expected_to_polish_chooses_its_arcs(
+    all_levels_are_large, stages_run, monkeypatch
+):
+    monkeypatch.setattr(schedule, "POLISH_GAIN", 0)
+    against_scipy(*uniform(2100), eps=0.001)
+    assert {"apply_polish", "choose_arcs"} <= set(stages_run)
