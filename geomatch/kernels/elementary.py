@@ -8,7 +8,7 @@ from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.simd import Lanes, convert, greater, lesser, nearest_whole, reinterpret, where
 
 # Each series is cut where its next term is below 2^-54 on the reduced range.
-_LOG2_SERIES = tuple(2 / math.log(2) / (2 * k + 1) for k in reversed(range(11)))
+_LOG2_SERIES = tuple(2 / math.log(2) / (2 * k + 1) for k in reversed(range(12)))
 _EXP2_SERIES = tuple(math.log(2) ** k / math.factorial(k) for k in reversed(range(14)))
 _ATAN_SERIES = tuple((-1) ** k / (2 * k + 1) for k in reversed(range(21)))
 _ARC_SERIES = tuple(math.comb(2 * k, k) / 16**k / (2 * k + 1) for k in reversed(range(9)))
@@ -19,6 +19,15 @@ _ROOT_TWO = math.sqrt(2)
 
 
 @inline
+def _polynomial(terms: tuple[float, ...], x: Lanes) -> Lanes:
+    """Highest of an even number of terms first. By pairs, the chain to wait for is half as long."""
+    square, total = x * x, x * terms[0] + terms[1]
+    for at in range(2, len(terms) - 2, 2):
+        total = total * square + (x * terms[at] + terms[at + 1])
+    return (total * x + terms[-2]) * x + terms[-1]
+
+
+@inline
 def _log2(x: Lanes) -> Lanes:
     bits = reinterpret(x, np.int64)
     mantissa = reinterpret(bits & _MANTISSA | _ONE, np.float64)
@@ -26,21 +35,14 @@ def _log2(x: Lanes) -> Lanes:
     high = mantissa > _ROOT_TWO
     mantissa = where(high, mantissa * 0.5, mantissa)
     z = (mantissa - 1.0) / (mantissa + 1.0)
-    square = z * z
-    series = square * 0.0
-    for coefficient in _LOG2_SERIES:
-        series = series * square + coefficient
-    return where(high, exponent + 1.0, exponent) + z * series
+    return where(high, exponent + 1.0, exponent) + z * _polynomial(_LOG2_SERIES, z * z)
 
 
 @inline
 def _exp2(x: Lanes) -> Lanes:
     x = greater(x, -1023.0)
     whole = nearest_whole(x)
-    rest = x - whole
-    series = rest * 0.0
-    for coefficient in _EXP2_SERIES:
-        series = series * rest + coefficient
+    series = _polynomial(_EXP2_SERIES, x - whole)
     return series * reinterpret(convert(whole, np.int64) + 1023 << 52, np.float64)
 
 

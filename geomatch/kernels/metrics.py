@@ -3,6 +3,7 @@
 A packet holds `LANES` points, axis by axis. Haversine points are unit vectors, and cost radians.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from geomatch.kernels.simd import (
     Memory,
     any_lane,
     greater,
+    lesser,
     load,
     magnitude,
     root,
@@ -27,6 +29,8 @@ LANES = 8
 PACKET = MOST_DIMENSIONS * LANES
 RUN = 16  # points costed at once: one register each
 RUN_COSTS = RUN * LANES
+WIDE = 4 * LANES
+WIDE_PACKET = MOST_DIMENSIONS * WIDE
 
 EUCLIDEAN, SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV, MINKOWSKI, HAVERSINE = range(6)
 
@@ -50,20 +54,36 @@ def _include(kind: int, so_far: Lanes, offset: Lanes) -> Lanes:
     return so_far + offset * offset
 
 
+def _minkowski_of(lanes: int) -> Callable[[Metric, Memory], Lanes]:
+    """A power is one long chain of steps, so several packets side by side take little longer."""
+
+    @subroutine
+    def lengths(metric: Metric, offsets: Memory) -> Lanes:
+        longest, powers = splat(0.0, lanes), splat(1.0, lanes)
+        for axis in range(metric.dim):
+            longest = _include(CHEBYSHEV, longest, load(offsets, axis * lanes, lanes))
+        # Measured against the longest side, no power overflows, and that side's own is 1.
+        inverse, passed = 1.0 / greater(longest, 2.0**-1000), magnitude(load(offsets, 0, lanes))
+        for axis in range(1, metric.dim):
+            side = magnitude(load(offsets, axis * lanes, lanes))
+            powers += power(lesser(side, passed) * inverse, metric.p)
+            passed = greater(side, passed)
+        return longest * power(powers, 1 / metric.p)
+
+    return lengths
+
+
+_minkowski, wide_minkowski = _minkowski_of(LANES), _minkowski_of(WIDE)
+
+
 @subroutine
 def length(metric: Metric, offsets: Memory) -> Lanes:
     """The cost of moving by each of a packet of offsets. For haversine, the chord."""
-    kind = CHEBYSHEV if metric.kind == MINKOWSKI else metric.kind
-    result = splat(0.0, LANES)
+    if metric.kind == MINKOWSKI:
+        return _minkowski(metric, offsets)
+    kind, result = metric.kind, splat(0.0, LANES)
     for axis in range(metric.dim):
         result = _include(kind, result, load(offsets, axis * LANES, LANES))
-    if metric.kind == MINKOWSKI:
-        # Measured against the longest side, no power overflows.
-        inverse = 1.0 / greater(result, 2.0**-1000)
-        powers = splat(0.0, LANES)
-        for axis in range(metric.dim):
-            powers += power(magnitude(load(offsets, axis * LANES, LANES)) * inverse, metric.p)
-        return result * power(greater(powers, 1.0), 1 / metric.p)
     return root(result) if kind in (EUCLIDEAN, HAVERSINE) else result
 
 
@@ -111,6 +131,17 @@ def _short_arcs(packet: Memory, run: Memory, costs: Memory) -> bool:
 
 
 @subroutine
+def _minkowski_costs(metric: Metric, packet: Memory, run: Memory, costs: Memory) -> None:
+    offsets = scratch(np.float64, WIDE_PACKET)
+    for first in range(0, RUN, WIDE // LANES):
+        for axis in range(metric.dim):
+            for k in range(WIDE // LANES):
+                offset = load(packet, axis * LANES, LANES) - run[(first + k) * metric.dim + axis]
+                store(offsets, axis * WIDE + k * LANES, offset)
+        store(costs, first * LANES, wide_minkowski(metric, offsets))
+
+
+@subroutine
 def costs_to_run(metric: Metric, packet: Memory, run: Memory, costs: Memory) -> None:
     """The costs from a packet to each of `RUN` points that lie row by row at `run`."""
     if metric.kind <= SQEUCLIDEAN:
@@ -122,7 +153,9 @@ def costs_to_run(metric: Metric, packet: Memory, run: Memory, costs: Memory) -> 
         _summed_costs(CITYBLOCK, metric.dim, packet, run, costs)
     elif metric.kind == CHEBYSHEV:
         _summed_costs(CHEBYSHEV, metric.dim, packet, run, costs)
-    elif metric.kind != HAVERSINE or not _short_arcs(packet, run, costs):
+    elif metric.kind == MINKOWSKI:
+        _minkowski_costs(metric, packet, run, costs)
+    elif not _short_arcs(packet, run, costs):
         other = scratch(np.float64, PACKET)
         for k in range(RUN):
             for axis in range(metric.dim):

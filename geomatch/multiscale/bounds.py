@@ -9,15 +9,17 @@ import numpy as np
 from geomatch.kernels.elementary import SHORT_CHORD, angle, power, short_arc
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
-    CHEBYSHEV,
     CITYBLOCK,
     EUCLIDEAN,
     HAVERSINE,
     LANES,
     PACKET,
     SQEUCLIDEAN,
+    WIDE,
+    WIDE_PACKET,
     Metric,
     length,
+    wide_minkowski,
 )
 from geomatch.kernels.simd import (
     Lanes,
@@ -27,13 +29,14 @@ from geomatch.kernels.simd import (
     lesser,
     load,
     magnitude,
+    pointer,
     root,
     scratch,
     splat,
     store,
     where,
 )
-from geomatch.multiscale.tree import CENTRE, CHEAPEST, PLANE
+from geomatch.multiscale.tree import CENTRE, CHEAPEST, FANOUT, PLANE, node_width
 
 _SHORTEST = 2.0**-480  # below this a square underflows, and a direction means nothing
 _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit towards 2
@@ -99,27 +102,62 @@ def _other(metric: Metric, packet: Memory, node: Memory) -> Lanes:
         else:
             distance, outside = short_arc(chord), short_arc(outside)
         inverse *= rate
-    elif metric.kind == CHEBYSHEV:
+    else:
         inverse = splat(1.0, LANES)  # spent on the first axis that is the longest
     tangent = splat(0.0, LANES)
     for axis in range(dim):
         offset = load(offsets, axis * LANES, LANES)
         if metric.kind == HAVERSINE:
             steepness = magnitude(offset) * inverse
-        elif metric.kind == CHEBYSHEV:
+        else:
             steepness = where(magnitude(offset) == distance, inverse, 0.0)
             inverse -= steepness
-        else:
-            steepness = power(lesser(magnitude(offset) * inverse, 1.0), metric.p - 1)
-            # The power multiplies the ratio's rounding error by p.
-            tangent -= min(metric.p * metric.rounding, 1.0) * node[CENTRE + dim + axis]
         gradient = where(offset < 0.0, 0.0 - steepness, steepness)
         tangent -= magnitude(gradient - node[CENTRE + 2 * dim + axis]) * node[CENTRE + dim + axis]
     return greater(tangent + distance + node[PLANE], outside + node[CHEAPEST])
 
 
+@subroutine
+def minkowski_bounds(
+    metric: Metric, packet: Memory, nodes: Memory, count: int, bounds: Memory
+) -> None:
+    """The bounds of up to four nodes in a row, side by side."""
+    dim, width = metric.dim, node_width(metric.dim)
+    offsets, beyond = scratch(np.float64, WIDE_PACKET), scratch(np.float64, WIDE_PACKET)
+    for k in range(FANOUT):
+        node = pointer(nodes, min(k, count - 1) * width)
+        for axis in range(dim):
+            offset, at = (
+                node[CENTRE + axis] - load(packet, axis * LANES, LANES),
+                axis * WIDE + k * LANES,
+            )
+            store(offsets, at, offset)
+            store(beyond, at, greater(magnitude(offset) - node[CENTRE + dim + axis], 0.0))
+    distances, outsides = scratch(np.float64, WIDE), scratch(np.float64, WIDE)
+    store(outsides, 0, wide_minkowski(metric, beyond))
+    store(distances, 0, wide_minkowski(metric, offsets))
+    inverse, gradients = 1.0 / greater(load(distances, 0, WIDE), _SHORTEST), beyond
+    for at in range(0, dim * WIDE, WIDE):
+        sides = load(offsets, at, WIDE)
+        steepness = power(lesser(magnitude(sides) * inverse, 1.0), metric.p - 1)
+        store(gradients, at, where(sides < 0.0, 0.0 - steepness, steepness))
+    for k in range(count):
+        node, tangent = pointer(nodes, k * width), splat(0.0, LANES)
+        for axis in range(dim):
+            half, gradient = (
+                node[CENTRE + dim + axis],
+                load(gradients, axis * WIDE + k * LANES, LANES),
+            )
+            # The power multiplies the ratio's rounding error by p.
+            tangent -= min(metric.p * metric.rounding, 1.0) * half
+            tangent -= magnitude(gradient - node[CENTRE + 2 * dim + axis]) * half
+        sloped = tangent + load(distances, k * LANES, LANES) + node[PLANE]
+        store(bounds, k * LANES, greater(sloped, load(outsides, k * LANES, LANES) + node[CHEAPEST]))
+
+
 @inline
 def node_bound(metric: Metric, packet: Memory, node: Memory) -> Lanes:
+    """For any metric but `minkowski`."""
     if metric.kind == EUCLIDEAN:
         return _euclidean(metric.dim, packet, node)
     return _other(metric, packet, node)

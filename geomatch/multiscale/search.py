@@ -7,6 +7,7 @@ import numpy as np
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     LANES,
+    MINKOWSKI,
     PACKET,
     RUN,
     RUN_COSTS,
@@ -31,7 +32,7 @@ from geomatch.kernels.simd import (
     splat,
     store,
 )
-from geomatch.multiscale.bounds import node_bound
+from geomatch.multiscale.bounds import minkowski_bounds, node_bound
 from geomatch.multiscale.tree import FANOUT, Tree, node_width
 
 KEPT = 9  # candidates kept for each point
@@ -114,6 +115,19 @@ def _keep(kept: Memory, values: Memory, first: int, count: int, known: Lanes, sa
             key = greater(key, held)
 
 
+@inline
+def _bound_children(
+    metric: Metric, packet: Memory, children: Memory, count: int, skipped: int, bounds: Memory
+) -> None:
+    if metric.kind == MINKOWSKI:
+        minkowski_bounds(metric, packet, children, count, bounds)
+        return
+    for child in range(count):
+        if child != skipped:
+            node = pointer(children, child * node_width(metric.dim))
+            store(bounds, child * LANES, node_bound(metric, packet, node))
+
+
 @subroutine
 def search(
     metric: Metric,
@@ -155,12 +169,9 @@ def search(
         else:
             bottom, first = size, node * FANOUT
             children = row(tree.nodes, tree.starts[depth - 1] + first, width)
-            for child in range(first, min(first + FANOUT, tree.sizes[depth - 1])):
-                if child == skipped:
-                    continue
-                bound = node_bound(metric, packet, pointer(children, (child - first) * width))
-                store(values, (child - first) * LANES, bound)
-            for child in range(first, min(first + FANOUT, tree.sizes[depth - 1])):
+            count = min(FANOUT, tree.sizes[depth - 1] - first)
+            _bound_children(metric, packet, children, count, skipped - first, values)
+            for child in range(first, first + count):
                 if child == skipped:
                     continue
                 bound = load(values, (child - first) * LANES, LANES)

@@ -11,7 +11,7 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         *(speed.families, speed.peers, speed.files, speed.real, speed.small, speed.options),
-        *(speed.many, speed.plot, scale.spill, scale.checkpoints, scale.cluster),
+        *(speed.growth, speed.many, speed.plot, scale.spill, scale.checkpoints, scale.cluster),
     )
 }
 

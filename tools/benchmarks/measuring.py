@@ -39,6 +39,12 @@ def median_seconds(work: Callable[[], T], repeats: int) -> tuple[float, T]:
     return statistics.median(times), result
 
 
+def in_turns(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    """The median time of each. They take turns, so that a busy minute falls on all of them."""
+    times = [[median_seconds(work, 1)[0] for work in works] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def measure(work: Callable[[], Any], repeats: int) -> Measured:
     """The median time, and the resident memory that the first run adds at its peak (on Linux)."""
     Path("/proc/self/clear_refs").write_text("5")

@@ -19,7 +19,7 @@ import geomatch
 from geomatch.tasks import Crew
 
 from .families import make
-from .measuring import Table, duration, in_fresh_process, load_kernels, median_seconds
+from .measuring import Table, duration, in_fresh_process, in_turns, load_kernels, median_seconds
 
 CAP_MB = 400
 
@@ -92,10 +92,8 @@ def checkpoints(args: Namespace) -> None:
     """What a store adds to a run that fits in memory."""
     points = make("uniform2", args.n or 1_000_000)
     load_kernels()
-    # The two kinds of run take turns, so that a busy moment falls on both.
     runs = lambda: geomatch.match(*points), lambda: _stored(points)
-    times = [[median_seconds(run, 1)[0] for run in runs] for _ in range(args.repeats)]
-    plain, stored = np.median(times, axis=0).tolist()
+    plain, stored = in_turns(runs, args.repeats)
     table = Table(f"uniform2, n = {len(points[0]):,}.", "No store", "With a store", "Added, %")
     table.row(duration(plain), duration(stored), table.at_most(100 * (stored / plain - 1), 15))
 

@@ -1,7 +1,7 @@
 """Runs in memory: against the yardstick, against peers, and against each other."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import geomatch
 from geomatch_tools import read_points
 
 from .families import Pair, make
-from .measuring import Table, duration, load_kernels, median_seconds, ours, yardstick
+from .measuring import Table, duration, in_turns, load_kernels, median_seconds, ours, yardstick
 from .peers import PEERS, Theirs, scipy_pairs, theirs
 
 MILLION = 1_000_000
@@ -154,42 +154,49 @@ def small(args: Namespace) -> None:
         table.row(family, *(excess(make(family, n)) for n in sizes))
 
 
+def _solver(a: Any, b: Any, **settings: Any) -> Callable[[], None]:
+    def solve() -> None:
+        if not geomatch.match(a, b, **settings).certified:
+            raise RuntimeError(f"a run with {settings} is not certified")
+
+    return solve
+
+
+def growth(args: Namespace) -> None:
+    """uniform2 at ten million against a million."""
+    n = args.n or 10 * MILLION
+    load_kernels()
+    small, large = (_solver(*make("uniform2", size)) for size in (n // 10, n))
+    before, seconds, after = in_turns([small, large, small], args.repeats)
+    table, tenth = (
+        Table("uniform2.", f"n = {n // 10:,}", f"n = {n:,}", "Growth"),
+        (before + after) / 2,
+    )
+    table.row(duration(tenth), duration(seconds), table.at_most(seconds / tenth, 14))
+
+
 def options(args: Namespace) -> None:
     """Other metrics, a smaller eps, one core and unequal sizes, against the plain run."""
     n = args.n or MILLION
-    a, b = make("uniform2", n)
-    plain = ours((a, b), args.repeats).seconds
-    table = Table(
-        f"uniform2, n = {n:,}. The plain run takes {duration(plain)}.",
-        "Change",
-        "Time",
-        "Times the plain run",
-    )
+    a, b = (60 * side for side in make("uniform2", n))  # degrees, for haversine
     changes: list[dict[str, Any]] = [
-        {"metric": m} for m in ("cityblock", "chebyshev", "sqeuclidean", "haversine")
+        *({"metric": name} for name in ("cityblock", "chebyshev", "sqeuclidean", "haversine")),
+        *({"metric": "minkowski", "p": p} for p in (3, 1.5)),
+        *({"eps": 0.001}, {"workers": 1}),
     ]
-    for change in (*changes, {"metric": "minkowski", "p": 3}, {"eps": 0.001}, {"workers": 1}):
-        seconds = ours((a * 60, b * 60), args.repeats, **change).seconds
-        ratio = (
-            table.at_least(seconds / plain, 1.6)
-            if "workers" in change
-            else table.at_most(seconds / plain, 3)
-        )
-        table.row(
-            ", ".join(f"`{key}={value!r}`" for key, value in change.items()),
-            duration(seconds),
-            ratio,
-        )
-    for rows in (n // 1000, n // 2):
-        seconds = ours((a[:rows], b), args.repeats).seconds
-        table.row(f"{rows:,} against {n:,}", duration(seconds), table.at_most(seconds / plain, 3))
-    a, b = make("uniform2", n // 10 + 1)
-    equal, unequal = (ours((rows, b), args.repeats).seconds for rows in (a, a[:-1]))
-    table.row(
-        f"{len(a) - 1:,} against {len(b):,}, over equal sizes",
-        duration(unequal),
-        table.at_most(unequal / equal, 3),
-    )
+    runs = {
+        ", ".join(f"`{key}={value!r}`" for key, value in change.items()): _solver(a, b, **change)
+        for change in changes
+    }
+    runs |= {f"{rows:,} against {n:,}": _solver(a[:rows], b) for rows in (n // 1000, n // 2, n - 1)}
+    load_kernels()
+    plain, *times = in_turns([_solver(a, b), *runs.values()], args.repeats)
+    title = f"uniform2, n = {n:,}. The plain run takes {duration(plain)}."
+    table = Table(title, "Change", "Time", "Times the plain run")
+    for name, seconds in zip(runs, times, strict=True):
+        ratio = seconds / plain
+        judged = table.at_least(ratio, 1.6) if "workers" in name else table.at_most(ratio, 3)
+        table.row(name, duration(seconds), judged)
 
 
 def many(args: Namespace) -> None:
