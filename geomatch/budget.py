@@ -7,7 +7,7 @@ from geomatch.memory import ProcessCap, format_size, parse_size
 from geomatch.options import Options
 from geomatch.pathlets import bytes_without_spilling, least_budget
 from geomatch.sources import CHUNK_BYTES
-from geomatch.warming import load_kernels
+from geomatch.warming import load_kernels, release_compiler
 from geomatch_storage import STORE_OVERHEAD
 
 _MB = 1 << 20
@@ -16,6 +16,7 @@ RECORD_SHARE = 0.95  # of a budget, for the paper's method, which reads tiles on
 _SOURCE = 32 * _MB  # what a file reader may use while it streams
 _MAPPED = 16 * _MB  # of a large store's file, that one lookup may bring in before it is let go
 _DRIFT = 6 * _MB  # how much the same program's size differs from one start to the next
+_RETURNING_SHARE = 0.5  # of the compiler's pages, kept free in case they are used again
 _UNSEEN_SHARE = 0.04  # of the tiles: their bookkeeping, and pins that overshoot
 
 
@@ -55,7 +56,8 @@ class Cap:
         self._size, self._taken = memory.size if self._is_whole else parse_size(memory), 0
         if self._is_whole:
             load_kernels(options)
-            self._taken = resident_memory() + _SOURCE
+            self._returning = int(_RETURNING_SHARE * release_compiler())
+            self._taken = resident_memory() + _SOURCE + self._returning
 
     def spare(self, rows: int) -> int:
         """What is left over the least for so many rows. Raises if that is negative."""
@@ -71,7 +73,7 @@ class Cap:
         """What more may go to tiles once the input is read, given the bytes that they take now."""
         if not self._is_whole:
             return 0
-        unused = self._taken - (resident_memory() - tiles)
+        unused = self._taken - self._returning - (resident_memory() - tiles)
         return int(min(max(unused, 0), _SOURCE) * (1 - _UNSEEN_SHARE))
 
     def share_out(self, rows: int, workers: int) -> Allowance:

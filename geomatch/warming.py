@@ -3,8 +3,10 @@
 Compiling takes more memory than many caps allow, so the first time a child process does it.
 """
 
+import ctypes
 import functools
 import json
+import mmap
 import os
 import subprocess
 import sys
@@ -66,3 +68,23 @@ def _load(method: str) -> None:
 
 def load_kernels(options: Options) -> None:
     _load(options.method)
+
+
+def release_compiler() -> int:
+    """Give back the pages of LLVM's library, which loaded kernels do not use. Returns their size.
+
+    Only pages that equal the file go, so the system reads any that is needed again.
+    """
+    if sys.platform != "linux":
+        return 0
+    import psutil
+
+    released, madvise = 0, ctypes.CDLL(None).madvise
+    madvise.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int)
+    for part in psutil.Process().memory_maps(grouped=False):
+        is_unchanged = "w" not in part.perms and not (part.anonymous or part.swap)
+        if is_unchanged and os.path.basename(part.path).startswith("libllvmlite"):
+            start, stop = (int(address, 16) for address in part.addr.split("-"))
+            if madvise(start, stop - start, mmap.MADV_DONTNEED) == 0:
+                released += part.rss
+    return released

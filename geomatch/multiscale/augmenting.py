@@ -14,7 +14,7 @@ from geomatch.multiscale.state import State, Tally
 from geomatch.tasks import Arrays, Span, Spans, copy_rows
 from geomatch_storage.windows import Paged, Window
 
-_AUCTION = ("holders", "rises", "waiting", "waiting_counts", "vacancies", *tilting.ARRAYS)
+_AUCTION = ("holders", "rises", "waiting", "waiting_counts", "vacancies", "new_partners")
 
 
 class _Sides(NamedTuple):
@@ -97,12 +97,20 @@ def _clear_span(window: Window, arrays: Arrays, _: None, span: Span) -> Tally:
     return Tally()
 
 
+def _trade_arcs_for_partners(state: State) -> None:
+    state.drop("arcs", *tilting.ARRAYS)
+    if "new_partners" not in state.arrays:
+        state.create("new_partners", state.arrays["waiting"].rows, np.int32)
+
+
 def clear_partners(state: State) -> bool:
     """In reverse, a bidder may end with no slot."""
+    _trade_arcs_for_partners(state)
     return state.sweep(_clear_span, state.arrays, None, Spans(state.count("b"), 4 * copy_rows(1)))
 
 
 def apply_auction(state: State) -> bool:
+    _trade_arcs_for_partners(state)
     schedule = state.schedule
     side = "b" if schedule.reverse else "a"
     arrays, settings = state.arrays | roles(state, side), (state.at.unit, not schedule.polishing)
@@ -112,7 +120,7 @@ def apply_auction(state: State) -> bool:
         state.rename("new_partners", f"{side}_partners")
     if not schedule.reverse:
         state.at.base = state.tally.lowest
-    state.drop("arcs", "new_partners", *_AUCTION)
+    state.drop(*_AUCTION)
     return True
 
 

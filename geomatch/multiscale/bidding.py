@@ -39,14 +39,14 @@ def _bid_in_block(window: Window, arrays: Arrays, terms: Terms, span: Span) -> t
 
 
 def _begin_auction(state: State) -> None:
+    tilting.prepare(state)
+    state.drop("nodes")  # an auction is the run's peak in memory, and needs no tree
     count = state.arrays["arcs"].rows
     slots = count + 1 + (state.count("b") if count < state.count("b") else 0)
     state.create("holders", slots, np.int32)
     state.create("rises", 2 * slots, np.float32)
     state.create("waiting", count, np.int32)
-    state.create("new_partners", count, np.int32)
     state.tally = Tally()
-    tilting.prepare(state)
 
 
 def bid_in_blocks(state: State) -> bool:

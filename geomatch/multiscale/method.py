@@ -101,8 +101,8 @@ class Multiscale:
         for step in (self.find_paths, self.augment):
             while not step():
                 pass
-        schedule.careful = True
-        self.find_paths()
+        while not self._go_on(["fit", "bid_carefully"]):
+            pass
 
     def snapshot(self) -> Id:
         return self._state.save()

@@ -36,7 +36,7 @@ MOST_GAIN = 5.0
 RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck from a steep tilt
 PLAUSIBLE = 2.0  # times the root of n, in steps: a higher field means that the model has failed
 CEILING = 0.9  # quantile of the cells. Bids soon lift a few low prices, but cannot lower high ones
-ARRAYS = ("probes", "neighbours", "wires", "charges", "field")
+ARRAYS = ("frames", "probes", "neighbours", "wires", "charges", "field")
 _PROBES_AT_ONCE = 8192
 _SLOTS_AT_ONCE = 1 << 16
 
@@ -51,17 +51,20 @@ def _cell_count(state: State) -> int:
     return int(layout(state.count("b"))[1][_cell_depth(state)])
 
 
-def _cells(state: State, window: Window) -> Cells:
-    depth, dim = _cell_depth(state), state.metric.dim
-    first = int(layout(state.count("b"))[0][depth])
+def _keep_frames(state: State) -> None:
+    first, dim = int(layout(state.count("b"))[0][_cell_depth(state)]), state.metric.dim
     nodes = state.arrays["nodes"].read(first, first + _cell_count(state))
     frames = nodes[:, CENTRE : CENTRE + 2 * dim].copy()
     halves = frames[:, dim:]
     np.divide(1.0, halves, out=halves, where=halves > 2.0**-500)
-    points = window.paged(state.points("b"))
+    state.create("frames", len(frames), np.float64, 2 * dim).write(0, frames)
+
+
+def _cells(state: State, window: Window) -> Cells:
+    frames, points = state.arrays["frames"].read(), window.paged(state.points("b"))
     partners, holders = (window.paged(state.arrays[f"{side}_partners"]) for side in "ab")
-    bits = RUN.bit_length() - 1 + 2 * depth
-    return Cells(frames, bits, dim, points, partners, holders, state.count("a"))
+    bits = RUN.bit_length() - 1 + 2 * _cell_depth(state)
+    return Cells(frames, bits, state.metric.dim, points, partners, holders, state.count("a"))
 
 
 def probe_stride(state: State) -> int:
@@ -80,6 +83,7 @@ def prepare(state: State) -> None:
     at, count = state.at, state.count("a")
     at.tilts_left = 0
     if stride := probe_stride(state):
+        _keep_frames(state)
         state.create("probes", -(-count // stride), np.int32, ARC_ROW)
         at.tilts_left, at.tilt_gain, at.bids_to_tilt = MOST_TILTS, GAIN, int(FIRST_BIDS * count)
 

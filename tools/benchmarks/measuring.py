@@ -79,10 +79,14 @@ def in_fresh_process(
         process.join()
 
 
-def yardstick(n: int, dim: int, repeats: int) -> float:
+def neighbour_search(n: int, dim: int) -> Callable[[], Any]:
     """`cKDTree(b).query(a)` on uniform points, with the tree's building, on one core."""
     a, b = np.random.default_rng(1).random((2, n, dim))
-    return median_seconds(lambda: cKDTree(b).query(a), repeats)[0]
+    return lambda: cKDTree(b).query(a)
+
+
+def yardstick(n: int, dim: int, repeats: int) -> float:
+    return median_seconds(neighbour_search(n, dim), repeats)[0]
 
 
 def load_kernels() -> None:

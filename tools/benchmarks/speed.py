@@ -11,7 +11,16 @@ import geomatch
 from geomatch_tools import read_points
 
 from .families import Pair, make
-from .measuring import Table, duration, in_turns, load_kernels, median_seconds, ours, yardstick
+from .measuring import (
+    Table,
+    duration,
+    in_turns,
+    load_kernels,
+    median_seconds,
+    neighbour_search,
+    ours,
+    yardstick,
+)
 from .peers import PEERS, Theirs, scipy_pairs, theirs
 
 MILLION = 1_000_000
@@ -33,17 +42,25 @@ TIMES_FASTER = {
 }
 
 
+def _solver(a: Any, b: Any, **settings: Any) -> Callable[[], None]:
+    def solve() -> None:
+        if not geomatch.match(a, b, **settings).certified:
+            raise RuntimeError(f"a run with {settings} is not certified")
+
+    return solve
+
+
 def families(args: Namespace) -> None:
     """The synthetic families in yardsticks, with their growth from a tenth of the size."""
     n = args.n or MILLION
     is_target = n == MILLION
-    sticks = {dim: yardstick(n, dim, args.repeats) for dim in {int(f[-1]) for f in args.families}}
-    title = ", ".join(f"{duration(stick)} in {dim}-D" for dim, stick in sticks.items())
+    load_kernels()
     table = Table(
-        f"n = {n:,}. The yardstick is {title}.",
+        f"n = {n:,}.",
         *(
             "Family",
             "Time",
+            "Yardstick",
             "Yardsticks",
             "Growth from n/10",
             "Bytes a point",
@@ -52,17 +69,20 @@ def families(args: Namespace) -> None:
         ),
     )
     for family in args.families:
-        large, small = (ours(make(family, size), args.repeats) for size in (n, n // 10))
+        points, tenth = make(family, n), _solver(*make(family, n // 10))
+        alone, search = ours(points, 1), neighbour_search(*points[0].shape)
+        before, seconds, after, stick = in_turns(
+            [tenth, _solver(*points), tenth, search], args.repeats
+        )
         table.row(
             family,
-            duration(large.seconds),
-            table.at_most(
-                large.seconds / sticks[int(family[-1])], YARDSTICKS[family] if is_target else None
-            ),
-            table.at_most(large.seconds / small.seconds, 14),
-            table.at_most(large.peak_bytes / n, 250),
-            f"{large.gap:.2%}",
-            table.at_most(large.verify_seconds / large.seconds, 1),
+            duration(seconds),
+            duration(stick),
+            table.at_most(seconds / stick, YARDSTICKS[family] if is_target else None),
+            table.at_most(2 * seconds / (before + after), 14),
+            table.at_most(alone.peak_bytes / n, 250),
+            f"{alone.gap:.2%}",
+            table.at_most(alone.verify_seconds / alone.seconds, 1),
         )
 
 
@@ -154,25 +174,16 @@ def small(args: Namespace) -> None:
         table.row(family, *(excess(make(family, n)) for n in sizes))
 
 
-def _solver(a: Any, b: Any, **settings: Any) -> Callable[[], None]:
-    def solve() -> None:
-        if not geomatch.match(a, b, **settings).certified:
-            raise RuntimeError(f"a run with {settings} is not certified")
-
-    return solve
-
-
 def growth(args: Namespace) -> None:
     """uniform2 at ten million against a million."""
     n = args.n or 10 * MILLION
     load_kernels()
     small, large = (_solver(*make("uniform2", size)) for size in (n // 10, n))
     before, seconds, after = in_turns([small, large, small], args.repeats)
-    table, tenth = (
-        Table("uniform2.", f"n = {n // 10:,}", f"n = {n:,}", "Growth"),
-        (before + after) / 2,
-    )
-    table.row(duration(tenth), duration(seconds), table.at_most(seconds / tenth, 14))
+    tenth, peak = (before + after) / 2, ours(make("uniform2", n), 1).peak_bytes
+    table = Table("uniform2.", f"n = {n // 10:,}", f"n = {n:,}", "Growth", "Bytes a point")
+    judged = table.at_most(seconds / tenth, 14), table.at_most(peak / n, 250)
+    table.row(duration(tenth), duration(seconds), *judged)
 
 
 def options(args: Namespace) -> None:
