@@ -33,6 +33,7 @@ from geomatch_storage.windows import Paged, Window
 Rows = NDArray[np.int32]
 
 _BATCH = 16  # rows that choose before any of them bids: about one trip to memory
+_GROUP = 3 * _BATCH  # chains: enough to fetch ahead, and the least cap holds a tile for each
 _FEW = 6  # chains, at which fetching ahead halves the time of a bid
 _AROUND = 8  # rows to fetch; more gain nothing
 LARGEST_KEY = 0x7F000000
@@ -173,6 +174,25 @@ def bid(
                 bids += 1
         count = kept
     return count, put_off, bids
+
+
+@kernel
+def bid_in_groups(
+    auction: Auction, span: tuple[int, int], queue: Rows, most: int, deferred: Rows, log: Rows
+) -> tuple[int, int, int]:
+    """As `bid`, but each group of the queue makes its share of the bids before the next begins.
+
+    If the queue is in order, a run under a cap then loads a tile once, and not at every turn.
+    """
+    kept = put_off = bids = 0
+    for first in range(0, len(queue), _GROUP):
+        group = queue[first : first + _GROUP]
+        share = max((most - bids) * len(group) // (len(queue) - first), 1)
+        left, outside, made = bid(auction, span, group, share, deferred[put_off:], log[bids:])
+        for k in range(left):
+            queue[kept + k] = group[k]
+        kept, put_off, bids = kept + left, put_off + outside, bids + made
+    return kept, put_off, bids
 
 
 @kernel

@@ -7,7 +7,14 @@ stays in the tiles that it has loaded.
 import numpy as np
 
 from geomatch.multiscale import tilting
-from geomatch.multiscale.auction import Rows, bid, block_bits, enlist, open_auction, publish
+from geomatch.multiscale.auction import (
+    Rows,
+    bid_in_groups,
+    block_bits,
+    enlist,
+    open_auction,
+    publish,
+)
 from geomatch.multiscale.shortcuts import MOST_VACANCIES, Bidders, Vacancies, find_vacancies, jump
 from geomatch.multiscale.state import State
 from geomatch.tasks import Span, Spans
@@ -17,6 +24,8 @@ WHOLE_BITS = 20  # up to so many rows are one region
 REGION_BITS = 19  # else a region's arcs take 64 MB
 VISIT_BIDS = 1 << 22  # a fraction of a second, and long against loading a region
 ROUND_BIDS = 1 << 16  # long against the cost of waking a thread
+FEWEST_TURNS = 16  # bids for each chain in a round, which may have to load all of a region
+MOST_ROUND_BIDS = 1 << 19  # their log must fit in a thread's scratch memory
 BURST_DIVISOR = 16  # a short burst carries the chains at a border away from it
 EXCURSION = 1000  # bids for a chain that leaves a region. Most come back, or end nearby
 LEAVE_DIVISOR = 8  # a region is left when this share of its chains is left: more will come by
@@ -54,17 +63,21 @@ class _Visit:
             windows[0].paged(x) for x in (state.points("a"), state.arrays["a_prices"])
         )
         self.bidders = Bidders(points, prices, state.at.unit)
+        self.is_upwards = False
         self.vacancies: Vacancies | None = None
 
     def _bid(self, half: int, span: Span, queue: Rows, most: int) -> tuple[Rows, Rows, Rows]:
         """Returns the rows still queued, the rows deferred, and the slots bid for."""
+        queue = np.sort(queue) if self.is_upwards else -np.sort(-queue)
         deferred, log = np.empty_like(queue), np.empty(most + len(queue), np.int32)
-        left, put_off, bids = bid(self.auctions[half], span, queue, most, deferred, log)
+        left, put_off, bids = bid_in_groups(self.auctions[half], span, queue, most, deferred, log)
         return queue[:left], deferred[:put_off], log[:bids]
 
     def _round(self, queue: Rows) -> tuple[Rows, list[Rows]]:
         """Returns the rows that are queued afterwards, and the slots bid for."""
-        most = min(ROUND_BIDS, 2 * self.everywhere[1] if self.is_whole else EXCURSION * len(queue))
+        self.is_upwards = not self.is_upwards  # so it starts in the tiles that were used last
+        most = min(max(ROUND_BIDS, FEWEST_TURNS * len(queue)), MOST_ROUND_BIDS)
+        most = min(most, 2 * self.everywhere[1] if self.is_whole else EXCURSION * len(queue))
         if len(queue) < 2 or not self.is_shared:
             queue, _, slots = self._bid(0, self.everywhere, queue, most)
             return queue, [slots]

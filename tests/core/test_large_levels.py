@@ -81,8 +81,10 @@ def test_the_field_solves_the_plain_equations(dim):
 
 
 def test_tilts_halve_the_bids(monkeypatch):
-    bids, bid, points = [], touring.bid, uniform(80_000)
-    monkeypatch.setattr(touring, "bid", lambda *given: bids.append((r := bid(*given))[2]) or r)
+    bids, bid, points = [], touring.bid_in_groups, uniform(130_000)
+    monkeypatch.setattr(
+        touring, "bid_in_groups", lambda *given: bids.append((r := bid(*given))[2]) or r
+    )
     certified(*points)
     tilted, bids[:] = sum(bids), []
     monkeypatch.setattr(tilting, "FEWEST_TO_TILT", np.inf)

@@ -69,6 +69,14 @@ def test_spilling(case, small_regions, evictions, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_cap_far_below_the_arcs_does_not_load_a_tile_for_each_bid(monkeypatch):
+    pagers, clear = [], Pager.clear
+    monkeypatch.setattr(Pager, "clear", lambda self: pagers.append(self) or clear(self))
+    assert geomatch.match(*uniform(200_000), 0.1, memory="68M", workers=1).certified
+    assert pagers[-1].budget < 200_000 * 100
+    assert 0 < pagers[-1].tiles_loaded < 20_000
+
+
 def test_verify_finds_faults_in_every_pass_under_a_cap(evictions):
     a, b = make("shifted2", 230_000)
     result = geomatch.match(a, b, 0.1)
@@ -119,7 +127,7 @@ def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_ru
         *((tilting, "_PROBES_AT_ONCE", 512), (repairing, "POLISH_IN_PRICING", 2048)),
     ):
         monkeypatch.setattr(module, name, value)
-    stop_after_every_slice(uniform(5000, 5000 + surplus), monkeypatch)
+    stop_after_every_slice(uniform(5200, 5200 + surplus), monkeypatch)
     assert {"wire_model", "find_field", "lift_prices", "apply_polish"} <= set(stages_run)
 
 
