@@ -91,6 +91,8 @@ class Schedule:
         """The slack that a chain may take on to end at once."""
         if self.polishing:
             return 0.0
+        if self.unfinished > 1:
+            return self.step  # a jump would skip the long rise that the step was raised for
         share = LAST_SHORTCUT * self.goal * self.mean if self._is_fine else SHORTCUT * self.step
         return self.step + rows_per_chain * share
 

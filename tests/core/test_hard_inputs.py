@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import geomatch
-from geomatch.multiscale import schedule
+from geomatch.multiscale import method, schedule, tilting
 from tests.core.support import (
     METRICS,
     NORMS,
@@ -276,3 +276,9 @@ def test_ctrl_c_stops_a_run_that_has_no_store():
         finally:
             process.kill()
     assert errors.rstrip().endswith("KeyboardInterrupt")
+
+
+def test_overpriced_outliers_do_not_stall_the_sparse_auction(monkeypatch):
+    monkeypatch.setitem(method._STAGES, "bid_carefully", lambda _: pytest.fail("it stalled"))
+    monkeypatch.setattr(tilting, "FEWEST_TO_TILT", np.inf)
+    certified(*np.random.default_rng(3).standard_t(2, (2, 30_000, 2)))
