@@ -1,6 +1,8 @@
 import pytest
 
 from geomatch.multiscale import method
+from geomatch.options import Options
+from geomatch.warming import load_kernels
 
 
 @pytest.fixture
@@ -12,3 +14,9 @@ def stages_run(monkeypatch):
             method._STAGES, name, lambda state, n=name, s=stage: names.append(n) or s(state)
         )
     return names
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_loaded():
+    """The first capped run solves small jobs of its own, which must not meet a test's patches."""
+    load_kernels(Options())
