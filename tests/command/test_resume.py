@@ -2,7 +2,7 @@
 
 import os
 import signal
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +42,9 @@ def signalled_while_solving(number):
             signal.raise_signal(number)
 
     sent = []
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as undo:
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+        undo.callback(signal.signal, signal.SIGINT, inherited)  # a background job ignores it
         patch.setattr("geomatch.driver.REPORT_SECONDS", 0)
         patch.setattr(resources, "_shows_progress", lambda _: progress)
         yield
