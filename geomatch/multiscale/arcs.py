@@ -35,7 +35,7 @@ from geomatch_storage.windows import Paged
 ARCS = 16
 ARC_ROW = 2 * ARCS  # the slots, then their costs as float32: two cache lines
 _FIELDS = ARC_ROW * LANES
-_DEAREST = 1e30  # an arc that is never worth taking
+DEAREST = 1e30  # an arc that is never worth taking
 _FAR_PLACES = 8
 _PLACE_BITS = 12  # a far place is a run of so few rows that it lies in one tile
 
@@ -150,7 +150,7 @@ def choose_arcs(
         real = greater(targets, 0)
         holders = convert(gather(rows_at(graph.holders, real, LANES), real), np.int64)
         slots = where((holders | targets) < 0, targets + (graph.size + 1), holders)
-        values = convert(lesser(greater(values * scale, 0.0), _DEAREST), np.float32)
+        values = convert(lesser(greater(values * scale, 0.0), DEAREST), np.float32)
         store(fields, arc * LANES, convert(slots, np.int32))
         store(fields, (ARCS + arc) * LANES, reinterpret(values, np.int32))
     for k in range(size):

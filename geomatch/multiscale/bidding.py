@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.multiscale import tilting
+from geomatch.multiscale import routing, tilting
 from geomatch.multiscale.auction import RELEASE, Rows, bid, block_bits, open_auction, release
 from geomatch.multiscale.state import State, Tally
 from geomatch.tasks import Arrays, Span, Spans, copy_rows
 from geomatch_storage.windows import Window
 
-BLOCK_BIDS = 4  # a row, at most, if tilts are to follow: more would only flood the block
+BLOCK_BIDS = 4  # a row, at most, if tilts or searches may follow: more would only flood the block
 _NO_ROWS = np.empty(0, np.int32)
 
 
@@ -54,7 +54,8 @@ def bid_in_blocks(state: State) -> bool:
     if not at.cursor:
         _begin_auction(state)
     stride = tilting.probe_stride(state) if at.tilts_left else 0
-    terms = Terms(state.step, schedule.reverse, BLOCK_BIDS if stride else schedule.bids / 2, stride)
+    most = BLOCK_BIDS if stride or routing.suits(state) else schedule.bids / 2
+    terms = Terms(state.step, schedule.reverse, most, stride)
     arrays = {name: state.arrays[name] for name in ("arcs", "rises", "holders", "waiting")}
     spans, writes = Spans(count, 1 << block_bits(count)), ("rises", "holders", "waiting")
     for bids, probes in state.crew.sweep(_bid_in_block, arrays, terms, spans[at.cursor :], writes):

@@ -53,9 +53,8 @@ def _list_vacancies(state: State) -> NDArray[np.float64]:
             return np.empty((0, 2 + state.metric.dim))
     slots = np.array(found, np.int64)
     targets = state.arrays["a_partners"].take(slots)
-    prices = state.arrays["b_prices"].take(targets) + state.arrays["rises"].take(
-        slots
-    ) * np.float64(state.at.unit)
+    rises = state.arrays["rises"].take(slots) * np.float64(state.at.unit)
+    prices = state.arrays["b_prices"].take(targets) + rises
     return np.column_stack([slots, prices, state.points("b").take(targets)])
 
 
@@ -65,7 +64,7 @@ def find_vacancies(state: State) -> Vacancies:
         listed = state.arrays["vacancies"].read()
     elif len(listed := _list_vacancies(state)):
         state.create("vacancies", len(listed), np.float64, listed.shape[1]).write(0, listed)
-    points = np.resize(listed[:, 2:], (len(listed) + -len(listed) % RUN, state.metric.dim))
+    points = listed[:, 2:].take(np.arange(len(listed) + -len(listed) % RUN), axis=0, mode="wrap")
     return Vacancies(listed[:, 0].astype(np.int64), points, listed[:, 1].copy())
 
 

@@ -6,7 +6,7 @@ stays in the tiles that it has loaded.
 
 import numpy as np
 
-from geomatch.multiscale import tilting
+from geomatch.multiscale import routing, tilting
 from geomatch.multiscale.auction import (
     Rows,
     bid_in_groups,
@@ -34,6 +34,7 @@ DENSE_CHAINS = 64  # so many reach nearly every tile of a region
 CHAINS_TO_TILT = 200  # with many regions: a tour for fewer loads less than a tilt does
 FETCH_SHARE = 0.75  # of the budget
 FEWEST_ROWS_TO_SHARE = 1 << 14  # on a smaller level a round is too short to repay a thread
+FOLLOW_DIVISOR = 5  # a bid for so many rows takes other chains down the paths that a search found
 
 
 def _middle(queue: Rows) -> int:
@@ -103,6 +104,13 @@ class _Visit:
         allowance = state.schedule.shortcut(state.count("a") / chains)
         return queue[: jump(state.metric, auction, self.bidders, self.vacancies, queue, allowance)]
 
+    def _route(self, queue: Rows) -> Rows:
+        """No round follows this in the phase, so its prices need not be published."""
+        queue = routing.route(self.state, self.auctions[0], self.bidders, queue)
+        self.vacancies = None
+        queue, _, slots = self._bid(0, self.everywhere, queue, self.top // FOLLOW_DIVISOR)
+        return self._settle(queue, [slots])
+
     def run(self, queue: Rows, most: int) -> Rows:
         """Returns the rows that wait afterwards."""
         at, elsewhere, bids_each = self.state.at, [], 0.0
@@ -113,6 +121,9 @@ class _Visit:
         stop_at, leave_at = max(0, at.bids_left - most), min(len(queue) / LEAVE_DIVISOR, LEAVE_AT)
         while len(queue) and at.bids_left > stop_at:
             chains, before = len(queue), at.bids_left
+            if routing.is_due(self.state, chains):
+                queue = self._route(queue)
+                continue
             queue = self._settle(*self._round(queue))
             bids_each += (before - at.bids_left) / chains
             if not self.is_whole and bids_each >= EXCURSION / 2:

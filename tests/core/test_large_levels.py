@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from geomatch.multiscale import flow, repairing, schedule, tilting, touring
+from geomatch.multiscale import flow, repairing, routing, schedule, tilting, touring
 from geomatch.multiscale.arcs import ARCS
 from geomatch.multiscale.auction import open_auction
 from geomatch.multiscale.flow import BLOCK, NEIGHBOURS, TERMS
@@ -82,6 +82,7 @@ def test_the_field_solves_the_plain_equations(dim):
 
 def test_tilts_halve_the_bids(monkeypatch):
     bids, bid, points = [], touring.bid_in_groups, uniform(130_000)
+    monkeypatch.setattr(routing, "MOST_ROWS", 0)  # searches would save some of the same bids
     monkeypatch.setattr(
         touring, "bid_in_groups", lambda *given: bids.append((r := bid(*given))[2]) or r
     )
