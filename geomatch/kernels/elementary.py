@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from geomatch.kernels.jit import inline, subroutine
-from geomatch.kernels.simd import Lanes, convert, greater, lesser, nearest_whole, reinterpret, where
+from geomatch.kernels.simd import Lanes, greater, lesser, reinterpret, where
 
 # Each series is cut where its next term is below 2^-54 on the reduced range.
 _LOG2_SERIES = tuple(2 / math.log(2) / (2 * k + 1) for k in reversed(range(12)))
@@ -16,6 +16,9 @@ SHORT_CHORD = 0.25
 _MANTISSA = (1 << 52) - 1
 _ONE = 1023 << 52
 _ROOT_TWO = math.sqrt(2)
+# From 2^52 on, a float's last bits count units. AVX2 has no other quick way to and from int64.
+_UNITS = 2.0**52
+_UNITS_BITS = 1075 << 52
 
 
 @inline
@@ -31,7 +34,7 @@ def _polynomial(terms: tuple[float, ...], x: Lanes) -> Lanes:
 def _log2(x: Lanes) -> Lanes:
     bits = reinterpret(x, np.int64)
     mantissa = reinterpret(bits & _MANTISSA | _ONE, np.float64)
-    exponent = convert((bits >> 52) - 1023, np.float64)
+    exponent = reinterpret(bits >> 52 | _UNITS_BITS, np.float64) - (_UNITS + 1023)
     high = mantissa > _ROOT_TWO
     mantissa = where(high, mantissa * 0.5, mantissa)
     z = (mantissa - 1.0) / (mantissa + 1.0)
@@ -41,9 +44,9 @@ def _log2(x: Lanes) -> Lanes:
 @inline
 def _exp2(x: Lanes) -> Lanes:
     x = greater(x, -1023.0)
-    whole = nearest_whole(x)
-    series = _polynomial(_EXP2_SERIES, x - whole)
-    return series * reinterpret(convert(whole, np.int64) + 1023 << 52, np.float64)
+    biased = x + (_UNITS + 1024)
+    series = _polynomial(_EXP2_SERIES, x - (biased - (_UNITS + 1024)))
+    return series * reinterpret(reinterpret(biased, np.int64) - 1 << 52, np.float64)
 
 
 @subroutine

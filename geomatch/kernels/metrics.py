@@ -14,10 +14,13 @@ from geomatch.kernels.simd import (
     Lanes,
     Memory,
     any_lane,
+    count_up,
     greater,
+    lane,
     lesser,
     load,
     magnitude,
+    pointer,
     root,
     scratch,
     splat,
@@ -27,9 +30,10 @@ from geomatch.sources import MOST_DIMENSIONS
 
 LANES = 8
 PACKET = MOST_DIMENSIONS * LANES
-RUN = 16  # points costed at once: one register each
+RUN = 16  # points costed at once
 RUN_COSTS = RUN * LANES
-WIDE = 4 * LANES
+_ABREAST = 4  # points whose sums fit in the registers of AVX2
+WIDE = _ABREAST * LANES
 WIDE_PACKET = MOST_DIMENSIONS * WIDE
 
 EUCLIDEAN, SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV, MINKOWSKI, HAVERSINE = range(6)
@@ -73,7 +77,7 @@ def _minkowski_of(lanes: int) -> Callable[[Metric, Memory], Lanes]:
     return lengths
 
 
-_minkowski, wide_minkowski = _minkowski_of(LANES), _minkowski_of(WIDE)
+_minkowski, _wide_minkowski = _minkowski_of(LANES), _minkowski_of(WIDE)
 
 
 @subroutine
@@ -105,62 +109,88 @@ def costs_between(metric: Metric, packet: Memory, other: Memory) -> Lanes:
 
 
 @inline
-def _summed_costs(kind: int, dim: int, packet: Memory, run: Memory, costs: Memory) -> None:
-    sums = scratch(np.float64, RUN_COSTS)
-    for k in range(RUN):
-        store(sums, k * LANES, splat(0.0, LANES))
-    for axis in range(dim):
-        here = load(packet, axis * LANES, LANES)
-        for k in range(RUN):
-            offset = here - run[k * dim + axis]
-            store(sums, k * LANES, _include(kind, load(sums, k * LANES, LANES), offset))
-    for k in range(RUN):
-        store(costs, k * LANES, load(sums, k * LANES, LANES))
+def _sum_axes(kind: int, dim: int, packet: Memory, run: Memory, costs: Memory) -> None:
+    sums, nothing = scratch(np.float64, WIDE), 0.0 if kind == CHEBYSHEV else -0.0  # adds no step
+    for first in range(0, RUN, _ABREAST):
+        for k in range(_ABREAST):
+            store(sums, k * LANES, splat(nothing, LANES))
+        for axis in range(dim):
+            here = load(packet, axis * LANES, LANES)
+            for k in range(_ABREAST):
+                offset = here - run[(first + k) * dim + axis]
+                store(sums, k * LANES, _include(kind, load(sums, k * LANES, LANES), offset))
+        for k in range(_ABREAST):
+            store(costs, (first + k) * LANES, load(sums, k * LANES, LANES))
 
 
 @inline
-def _short_arcs(packet: Memory, run: Memory, costs: Memory) -> bool:
-    """Nearby places need no arctangent. False if some are not near."""
-    _summed_costs(SQEUCLIDEAN, 3, packet, run, costs)
-    longest = splat(0.0, LANES)
-    for k in range(RUN):
-        chord = root(load(costs, k * LANES, LANES))
-        longest = greater(chord, longest)
-        store(costs, k * LANES, short_arc(chord))
-    return not any_lane(longest > SHORT_CHORD)
+def sums_to_run(metric: Metric, packet: Memory, run: Memory, sums: Memory) -> None:
+    """As `costs_to_run`, but a metric that needs a root gets the squared Euclidean distances."""
+    if metric.kind == CITYBLOCK:
+        _sum_axes(CITYBLOCK, metric.dim, packet, run, sums)
+    elif metric.kind == CHEBYSHEV:
+        _sum_axes(CHEBYSHEV, metric.dim, packet, run, sums)
+    elif metric.dim == 2:  # a constant, so that the loop over the axes is unrolled
+        _sum_axes(SQEUCLIDEAN, 2, packet, run, sums)
+    elif metric.dim == 3:
+        _sum_axes(SQEUCLIDEAN, 3, packet, run, sums)
+    else:
+        _sum_axes(SQEUCLIDEAN, metric.dim, packet, run, sums)
 
 
 @subroutine
-def _minkowski_costs(metric: Metric, packet: Memory, run: Memory, costs: Memory) -> None:
+def arc_lengths(
+    metric: Metric, packet: Memory, run: Memory, places: Memory, count: int, costs: Memory
+) -> None:
+    """Turn the squared chords to some points of a run into costs."""
+    other = scratch(np.float64, PACKET)
+    for k in range(count):
+        chord = root(load(costs, k * LANES, LANES))
+        store(costs, k * LANES, short_arc(chord))
+        if any_lane(chord > SHORT_CHORD):
+            for axis in range(3):
+                store(other, axis * LANES, splat(run[3 * places[k] + axis], LANES))
+            store(costs, k * LANES, costs_between(metric, packet, other))
+
+
+@subroutine
+def minkowski_costs(
+    metric: Metric, packet: Memory, run: Memory, places: Memory, count: int, costs: Memory
+) -> None:
+    """The costs to some points of a run. `costs` has room for all of it."""
     offsets = scratch(np.float64, WIDE_PACKET)
-    for first in range(0, RUN, WIDE // LANES):
-        for axis in range(metric.dim):
-            for k in range(WIDE // LANES):
-                offset = load(packet, axis * LANES, LANES) - run[(first + k) * metric.dim + axis]
+    for first in range(0, count, _ABREAST):
+        for k in range(_ABREAST):
+            point = pointer(run, places[min(first + k, count - 1)] * metric.dim)
+            for axis in range(metric.dim):
+                offset = load(packet, axis * LANES, LANES) - point[axis]
                 store(offsets, axis * WIDE + k * LANES, offset)
-        store(costs, first * LANES, wide_minkowski(metric, offsets))
+        store(costs, first * LANES, _wide_minkowski(metric, offsets))
 
 
 @subroutine
 def costs_to_run(metric: Metric, packet: Memory, run: Memory, costs: Memory) -> None:
     """The costs from a packet to each of `RUN` points that lie row by row at `run`."""
-    if metric.kind <= SQEUCLIDEAN:
-        _summed_costs(SQEUCLIDEAN, metric.dim, packet, run, costs)
-        if metric.kind == EUCLIDEAN:
-            for k in range(RUN):
-                store(costs, k * LANES, root(load(costs, k * LANES, LANES)))
-    elif metric.kind == CITYBLOCK:
-        _summed_costs(CITYBLOCK, metric.dim, packet, run, costs)
-    elif metric.kind == CHEBYSHEV:
-        _summed_costs(CHEBYSHEV, metric.dim, packet, run, costs)
-    elif metric.kind == MINKOWSKI:
-        _minkowski_costs(metric, packet, run, costs)
-    elif not _short_arcs(packet, run, costs):
-        other = scratch(np.float64, PACKET)
+    places = scratch(np.int64, RUN)
+    store(places, 0, count_up(np.int64, RUN))
+    if metric.kind == MINKOWSKI:
+        minkowski_costs(metric, packet, run, places, RUN, costs)
+        return
+    sums_to_run(metric, packet, run, costs)
+    if metric.kind == EUCLIDEAN:
         for k in range(RUN):
-            for axis in range(metric.dim):
-                store(other, axis * LANES, splat(run[k * metric.dim + axis], LANES))
-            store(costs, k * LANES, costs_between(metric, packet, other))
+            store(costs, k * LANES, root(load(costs, k * LANES, LANES)))
+    elif metric.kind == HAVERSINE:
+        arc_lengths(metric, packet, run, places, RUN, costs)
+
+
+@subroutine
+def least_ratio(metric: Metric) -> float:
+    """For a cost that needs a root: it is at least this multiple of the Euclidean distance."""
+    if metric.kind != MINKOWSKI or metric.p <= 2:
+        return 1.0
+    diagonal = power(splat(1 / metric.dim, LANES), 0.5 - 1 / metric.p)
+    return float(lane(diagonal, 0) * (1 - metric.rounding))
 
 
 @inline

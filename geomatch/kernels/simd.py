@@ -103,7 +103,8 @@ _define([operator.or_], "", "or")
 _define([operator.xor], "", "xor")
 _define([operator.lshift], "", "shl")
 _define([operator.rshift], "", "lshr")
-for _function, _symbol in ((operator.lt, "<"), (operator.gt, ">"), (operator.eq, "==")):
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, "==": operator.eq}
+for _symbol, _function in _COMPARISONS.items():
     _define([_function], _symbol, _symbol)
 
 
@@ -242,7 +243,7 @@ def _lanewise(name: str) -> Callable[..., Any]:
 
 # Where a lane holds a NaN, these two give their second argument.
 lesser, greater = _extreme("<"), _extreme(">")
-root, magnitude, nearest_whole = _lanewise("sqrt"), _lanewise("fabs"), _lanewise("rint")
+root, magnitude = _lanewise("sqrt"), _lanewise("fabs")
 
 
 @primitive

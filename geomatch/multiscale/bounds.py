@@ -9,17 +9,15 @@ import numpy as np
 from geomatch.kernels.elementary import SHORT_CHORD, angle, power, short_arc
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
+    CHEBYSHEV,
     CITYBLOCK,
-    EUCLIDEAN,
     HAVERSINE,
     LANES,
+    MINKOWSKI,
     PACKET,
     SQEUCLIDEAN,
-    WIDE,
-    WIDE_PACKET,
     Metric,
     length,
-    wide_minkowski,
 )
 from geomatch.kernels.simd import (
     Lanes,
@@ -36,27 +34,28 @@ from geomatch.kernels.simd import (
     store,
     where,
 )
-from geomatch.multiscale.tree import CENTRE, CHEAPEST, FANOUT, PLANE, node_width
+from geomatch.multiscale.tree import CENTRE, CHEAPEST, PLANE, node_width
 
 _SHORTEST = 2.0**-480  # below this a square underflows, and a direction means nothing
 _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit towards 2
 
 
 @inline
-def _euclidean(dim: int, packet: Memory, node: Memory) -> Lanes:
-    outside, distance = splat(0.0, LANES), splat(0.0, LANES)
+def _euclidean(dim: int, ratio: float, packet: Memory, node: Memory) -> Lanes:
+    """For a cost of `ratio` times the distance."""
+    outside, distance = splat(-0.0, LANES), splat(-0.0, LANES)
     for axis in range(dim):
         offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
         beyond = greater(magnitude(offset) - node[CENTRE + dim + axis], 0.0)
         outside += beyond * beyond
         distance += offset * offset
     distance = root(distance)
-    inverse = 1.0 / greater(distance, _SHORTEST)
-    tangent = distance + node[PLANE]
+    inverse = ratio / greater(distance, _SHORTEST)
+    tangent = distance * ratio + node[PLANE]
     for axis in range(dim):
         direction = (node[CENTRE + axis] - load(packet, axis * LANES, LANES)) * inverse
         tangent -= magnitude(direction - node[CENTRE + 2 * dim + axis]) * node[CENTRE + dim + axis]
-    return greater(tangent, root(outside) + node[CHEAPEST])
+    return greater(tangent, root(outside) * ratio + node[CHEAPEST])
 
 
 @inline
@@ -118,46 +117,74 @@ def _other(metric: Metric, packet: Memory, node: Memory) -> Lanes:
 
 
 @subroutine
-def minkowski_bounds(
-    metric: Metric, packet: Memory, nodes: Memory, count: int, bounds: Memory
-) -> None:
-    """The bounds of up to four nodes in a row, side by side."""
-    dim, width = metric.dim, node_width(metric.dim)
-    offsets, beyond = scratch(np.float64, WIDE_PACKET), scratch(np.float64, WIDE_PACKET)
-    for k in range(FANOUT):
-        node = pointer(nodes, min(k, count - 1) * width)
-        for axis in range(dim):
-            offset, at = (
-                node[CENTRE + axis] - load(packet, axis * LANES, LANES),
-                axis * WIDE + k * LANES,
-            )
-            store(offsets, at, offset)
-            store(beyond, at, greater(magnitude(offset) - node[CENTRE + dim + axis], 0.0))
-    distances, outsides = scratch(np.float64, WIDE), scratch(np.float64, WIDE)
-    store(outsides, 0, wide_minkowski(metric, beyond))
-    store(distances, 0, wide_minkowski(metric, offsets))
-    inverse, gradients = 1.0 / greater(load(distances, 0, WIDE), _SHORTEST), beyond
-    for at in range(0, dim * WIDE, WIDE):
-        sides = load(offsets, at, WIDE)
-        steepness = power(lesser(magnitude(sides) * inverse, 1.0), metric.p - 1)
-        store(gradients, at, where(sides < 0.0, 0.0 - steepness, steepness))
-    for k in range(count):
-        node, tangent = pointer(nodes, k * width), splat(0.0, LANES)
-        for axis in range(dim):
-            half, gradient = (
-                node[CENTRE + dim + axis],
-                load(gradients, axis * WIDE + k * LANES, LANES),
-            )
-            # The power multiplies the ratio's rounding error by p.
-            tangent -= min(metric.p * metric.rounding, 1.0) * half
-            tangent -= magnitude(gradient - node[CENTRE + 2 * dim + axis]) * half
-        sloped = tangent + load(distances, k * LANES, LANES) + node[PLANE]
-        store(bounds, k * LANES, greater(sloped, load(outsides, k * LANES, LANES) + node[CHEAPEST]))
+def _minkowski(metric: Metric, packet: Memory, node: Memory) -> Lanes:
+    """The norm lies above its tangent at the centre, which here serves for the box too."""
+    dim, longest, slopes = metric.dim, splat(_SHORTEST, LANES), scratch(np.float64, PACKET)
+    for axis in range(dim):
+        offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
+        longest = greater(magnitude(offset), longest)
+    powers = splat(0.0, LANES)
+    for axis in range(dim):
+        side = magnitude(node[CENTRE + axis] - load(packet, axis * LANES, LANES)) / longest
+        store(slopes, axis * LANES, power(side, metric.p - 1))
+        powers += side * load(slopes, axis * LANES, LANES)
+    scale = power(greater(powers, 1.0), 1 / metric.p - 1)
+    tangent, boxed = splat(node[PLANE], LANES), splat(node[CHEAPEST], LANES)
+    for axis in range(dim):
+        offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
+        half, steepness = node[CENTRE + dim + axis], load(slopes, axis * LANES, LANES) * scale
+        gradient = where(offset < 0.0, 0.0 - steepness, steepness)
+        tangent += gradient * offset - magnitude(gradient - node[CENTRE + 2 * dim + axis]) * half
+        boxed += greater(magnitude(offset) - half, 0.0) * steepness
+    return greater(tangent, boxed)
 
 
 @inline
-def node_bound(metric: Metric, packet: Memory, node: Memory) -> Lanes:
-    """For any metric but `minkowski`."""
-    if metric.kind == EUCLIDEAN:
-        return _euclidean(metric.dim, packet, node)
-    return _other(metric, packet, node)
+def _euclidean_bounds(
+    dim: int, ratio: float, packet: Memory, nodes: Memory, count: int, skipped: int, bounds: Memory
+) -> None:
+    for k in range(count):
+        if k != skipped:
+            node = pointer(nodes, k * node_width(dim))
+            store(bounds, k * LANES, _euclidean(dim, ratio, packet, node))
+
+
+@inline
+def first_bounds(
+    metric: Metric,
+    ratio: float,
+    packet: Memory,
+    nodes: Memory,
+    count: int,
+    skipped: int,
+    bounds: Memory,
+) -> None:
+    """For some nodes in a row. `ratio` is the metric's `least_ratio`."""
+    if metric.kind in (SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV):
+        for k in range(count):
+            if k != skipped:
+                node = pointer(nodes, k * node_width(metric.dim))
+                store(bounds, k * LANES, _other(metric, packet, node))
+    elif metric.dim == 2:  # a constant, so that the loops over the axes are unrolled
+        _euclidean_bounds(2, ratio, packet, nodes, count, skipped, bounds)
+    elif metric.dim == 3:
+        _euclidean_bounds(3, ratio, packet, nodes, count, skipped, bounds)
+    else:
+        _euclidean_bounds(metric.dim, ratio, packet, nodes, count, skipped, bounds)
+
+
+@subroutine
+def closer_bound(
+    metric: Metric, packet: Memory, node: Memory, first: Lanes, tolerance: float
+) -> Lanes:
+    """For `minkowski` and `haversine`, whose first bound knows only the straight line."""
+    if metric.kind == MINKOWSKI:
+        return greater(_minkowski(metric, packet, node), first)
+    square = splat(0.0, LANES)
+    for axis in range(3):
+        offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
+        square += offset * offset
+    # An arc is longer than its chord by about chord^3 / 24.
+    if any_lane(square * square * square > (6 * tolerance) ** 2):
+        return greater(_other(metric, packet, node), first)
+    return first

@@ -6,6 +6,7 @@ import numpy as np
 
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
+    HAVERSINE,
     LANES,
     MINKOWSKI,
     PACKET,
@@ -13,7 +14,7 @@ from geomatch.kernels.metrics import (
     RUN_COSTS,
     Metric,
     costs_between,
-    costs_to_run,
+    least_ratio,
 )
 from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import (
@@ -26,18 +27,21 @@ from geomatch.kernels.simd import (
     least,
     lesser,
     load,
+    magnitude,
     pointer,
     reinterpret,
     scratch,
     splat,
     store,
 )
-from geomatch.multiscale.bounds import minkowski_bounds, node_bound
+from geomatch.multiscale.bounds import closer_bound, first_bounds
+from geomatch.multiscale.leaves import scan_leaf
 from geomatch.multiscale.tree import FANOUT, Tree, node_width
 
 KEPT = 9  # candidates kept for each point
 KEPT_LANES = KEPT * LANES
 INDEX_MASK = (1 << 31) - 1
+_KEY_ERROR = 2.0**-20  # relative, from the index in its low bits
 _STACK = 64  # three siblings wait at each of at most 14 depths
 _STACK_LANES = _STACK * LANES
 
@@ -86,25 +90,14 @@ def cost_and_price(
 
 
 @inline
-def _scan_leaf(
-    metric: Metric, tree: Tree, leaf: int, packet: Memory, values: Memory, count: int
-) -> Lanes:
-    costs_to_run(metric, packet, row(tree.points, leaf * RUN, metric.dim), values)
-    prices, best = row(tree.prices, leaf * RUN, 1), splat(np.inf, LANES)
-    for k in range(count):
-        value = load(values, k * LANES, LANES) + prices[k]
-        store(values, k * LANES, value)
-        best = lesser(value, best)
-    return best
-
-
-@inline
-def _keep(kept: Memory, values: Memory, first: int, count: int, known: Lanes, salt: Lanes) -> None:
-    """Merge a leaf into each lane's sorted keys."""
+def _keep(
+    kept: Memory, values: Memory, first: int, places: Memory, count: int, known: Lanes, salt: Lanes
+) -> None:
+    """Merge points of a leaf into each lane's sorted keys."""
     worst, passed = load(kept, KEPT_LANES - LANES, LANES), 0
     for k in range(count):
         bits = reinterpret(load(values, k * LANES, LANES) - known, np.int64)
-        key = reinterpret(bits & ~INDEX_MASK | (salt ^ first + k), np.float64)
+        key = reinterpret(bits & ~INDEX_MASK | (salt ^ first + places[k]), np.float64)
         store(values, passed * LANES, key)
         passed += any_lane(key < worst)
     for k in range(passed):
@@ -113,19 +106,6 @@ def _keep(kept: Memory, values: Memory, first: int, count: int, known: Lanes, sa
             held = load(kept, at, LANES)
             store(kept, at, lesser(key, held))
             key = greater(key, held)
-
-
-@inline
-def _bound_children(
-    metric: Metric, packet: Memory, children: Memory, count: int, skipped: int, bounds: Memory
-) -> None:
-    if metric.kind == MINKOWSKI:
-        minkowski_bounds(metric, packet, children, count, bounds)
-        return
-    for child in range(count):
-        if child != skipped:
-            node = pointer(children, child * node_width(metric.dim))
-            store(bounds, child * LANES, node_bound(metric, packet, node))
 
 
 @subroutine
@@ -147,7 +127,8 @@ def search(
     width, top = node_width(metric.dim), len(tree.sizes) - 1
     waiting, bounds = scratch(np.int64, _STACK), scratch(np.float64, _STACK_LANES)
     urgency, values = scratch(np.float64, _STACK), scratch(np.float64, RUN_COSTS)
-    kept = scratch(np.float64, KEPT_LANES)
+    kept, places = scratch(np.float64, KEPT_LANES), scratch(np.int64, RUN)
+    ratio, refines = least_ratio(metric), metric.kind in (MINKOWSKI, HAVERSINE)
     for at in range(0, KEPT_LANES, LANES):
         store(kept, at, splat(np.inf, LANES))
     best, floor, cut = known, known, known
@@ -155,11 +136,16 @@ def search(
     climbed = 0
     while True:
         if depth == 0:
-            count = min(RUN, tree.size - node * RUN)
-            best = lesser(_scan_leaf(metric, tree, node, packet, values, count), best)
+            limit = best
+            if effort.keeps:
+                worst = load(kept, KEPT_LANES - LANES, LANES)
+                limit = greater(worst + magnitude(worst) * _KEY_ERROR + known, best)
+            count, best = scan_leaf(
+                metric, tree, node, packet, (limit, ratio), values, places, best
+            )
             cut = best
             if effort.keeps:
-                _keep(kept, values, node * RUN, count, known, salt)
+                _keep(kept, values, node * RUN, places, count, known, salt)
                 worst = load(kept, KEPT_LANES - LANES, LANES) + known
                 cut = lesser(worst, best + effort.margin)
             cut -= effort.tolerance
@@ -170,11 +156,14 @@ def search(
             bottom, first = size, node * FANOUT
             children = row(tree.nodes, tree.starts[depth - 1] + first, width)
             count = min(FANOUT, tree.sizes[depth - 1] - first)
-            _bound_children(metric, packet, children, count, skipped - first, values)
+            first_bounds(metric, ratio, packet, children, count, skipped - first, values)
             for child in range(first, first + count):
                 if child == skipped:
                     continue
                 bound = load(values, (child - first) * LANES, LANES)
+                if refines and any_lane(bound < cut):
+                    inner = pointer(children, (child - first) * width)
+                    bound = closer_bound(metric, packet, inner, bound, effort.tolerance)
                 if not any_lane(bound < cut):
                     floor = lesser(bound, floor)
                     continue

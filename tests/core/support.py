@@ -8,6 +8,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import geomatch
+from geomatch.kd import ordering
+from geomatch.tasks import Crew
+from geomatch_storage.paging import Pager
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"
@@ -73,6 +76,15 @@ def assert_same_bits(first, second):
 def uniform(n, m=None, dim=2, seed=0):
     rng = np.random.default_rng(seed)
     return rng.random((n, dim)), rng.random((n if m is None else m, dim))
+
+
+def in_kd_order(points, workers=1):
+    pager = Pager()
+    side = ordering.Side(pager.wrap(points.copy()), pager.wrap(np.arange(len(points), dtype="i4")))
+    cells = [ordering.Cell(0, 0, len(points))]
+    while cells:
+        ordering.order_some(Crew(pager, workers), [side], cells)
+    return side.points.read(), side.labels.read()
 
 
 def lattice(side):

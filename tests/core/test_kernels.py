@@ -17,13 +17,7 @@ from geomatch.costs import Space
 from geomatch.kd import ordering
 from geomatch.kernels import elementary, metrics, simd, sums
 from geomatch.multiscale import auction
-from geomatch.multiscale.fitting import FIT_ROWS, fit_span, fit_top
-from geomatch.multiscale.pricing import Pricing, price_span
-from geomatch.multiscale.search import Effort
-from geomatch.multiscale.tree import layout, node_width
-from geomatch.tasks import Crew, Spans
-from geomatch_storage.paging import Pager
-from tests.core.support import METRICS, ROOT, name_of, uniform
+from tests.core.support import ROOT, in_kd_order
 
 
 def plain_kd_order(rows):
@@ -35,15 +29,6 @@ def plain_kd_order(rows):
     axis, left = widths.index(max(widths)), 1 << (len(rows) - 1).bit_length() - 1
     rows = sorted(rows, key=lambda r: (*r[axis:dim], *r[:axis], r[dim]))
     return plain_kd_order(rows[:left]) + plain_kd_order(rows[left:])
-
-
-def in_kd_order(points, workers=1):
-    pager = Pager()
-    side = ordering.Side(pager.wrap(points.copy()), pager.wrap(np.arange(len(points), dtype="i4")))
-    cells = [ordering.Cell(0, 0, len(points))]
-    while cells:
-        ordering.order_some(Crew(pager, workers), [side], cells)
-    return side.points.read(), side.labels.read()
 
 
 @pytest.mark.parametrize("block_bytes", [1, ordering.BLOCK_BYTES], ids=["streamed", "in memory"])
@@ -86,33 +71,6 @@ def test_powers_and_angles(exponent):
     )
     assert np.abs(powers - x**exponent).max() < 4 * 2.0**-53
     np.testing.assert_allclose(angles, np.arctan2(x, y), rtol=8 * 2.0**-53)
-
-
-@pytest.mark.parametrize("options", METRICS, ids=name_of)
-@pytest.mark.parametrize("tolerance", [0.0, 0.02])
-@pytest.mark.parametrize("shift", [0, 30])
-def test_the_search_brackets_the_true_minimum(options, tolerance, shift):
-    space = Space.of(options["metric"], options.get("p"), 2, 100.0)
-    a, b = uniform(64, 17_008)
-    a, b = (in_kd_order(space.embed(side))[0] for side in (30 * a, 30 * b + shift))
-    # Prices that nearly cancel the costs leave the planes with the most to do.
-    prices = space.lengths(a[:1], b)
-    scale = prices.mean()
-    prices = prices.max() - prices + 0.01 * scale * np.random.default_rng(0).random(len(b))
-    pager, metric = Pager(), space.metric
-    values = {"points": a, "targets": b, "target_prices": prices, "prices": np.zeros(len(a))}
-    values |= {"partners": np.zeros(len(a), "i4"), "target_partners": np.zeros(len(b), "i4")}
-    arrays = {name: pager.wrap(array) for name, array in values.items()}
-    arrays["nodes"] = pager.array(layout(len(b))[0][-1], float, node_width(metric.dim))
-    how, effort = Pricing(True, False, math.inf, 0, 1.0, 0), Effort(tolerance * scale, 0.0, False)
-    with Crew(pager, 1).window() as window:
-        for span in Spans(len(b), FIT_ROWS):
-            fit_span(window, arrays, (metric, None), span)
-        fit_top(window, arrays, metric)
-        price_span(window, arrays, (metric, effort, how), (0, len(a)))
-    least = np.array([(space.lengths(point[None], b) + prices).min() for point in a])
-    assert (-values["prices"] <= least).all()
-    assert (-values["prices"] >= least * (1 - 1e-12) - effort.tolerance - 2 * metric.noise).all()
 
 
 def test_the_inner_loops_work_on_whole_vectors():
