@@ -60,6 +60,14 @@ def _norms(offsets: Floats, p: float) -> Floats:
     return np.asarray(longest * (sides**p).sum(axis=0) ** (1 / p))
 
 
+def _scaled(values: Floats, exponent: int) -> Floats:
+    """Times 2^exponent, or infinite. A product rounds as `ldexp` does, and is far faster."""
+    if -1022 <= exponent <= 0:
+        return values * math.ldexp(1.0, exponent)
+    with np.errstate(over="ignore"):
+        return np.asarray(np.ldexp(values, exponent))
+
+
 @attrs.frozen
 class Space:
     """Working coordinates are the user's times 2^exponent."""
@@ -112,8 +120,7 @@ class Space:
     def to_user(self, values: Floats) -> Floats:
         if self.metric.kind == metrics.HAVERSINE:
             return values * EARTH_RADIUS_KM
-        with np.errstate(over="ignore"):
-            converted: Floats = np.ldexp(values, -self._cost_exponent)
+        converted = _scaled(values, -self._cost_exponent)
         if not np.isfinite(converted).all():
             raise ValueError("the costs are too large for float64: scale the points down")
         return converted
@@ -121,8 +128,7 @@ class Space:
     def to_working(self, values: Floats) -> Floats:
         if self.metric.kind == metrics.HAVERSINE:
             return values / EARTH_RADIUS_KM
-        with np.errstate(over="ignore"):
-            return np.asarray(np.ldexp(values, self._cost_exponent))
+        return _scaled(values, self._cost_exponent)
 
     def dual_to_user(self, values: Floats) -> Floats:
         """As `to_user`, but rounded down, which keeps a certificate true."""
@@ -130,6 +136,8 @@ class Space:
         if self.metric.kind == metrics.HAVERSINE:
             # By enough for this conversion and for a checker's conversion back.
             return np.asarray(converted - np.abs(converted) * (8 * _ULP))
+        if np.count_nonzero(np.abs(converted) > _SMALLEST_NORMAL) == np.count_nonzero(values):
+            return converted  # only underflow rounds
         inexact = self.to_working(converted) > values
         return np.nextafter(converted, -np.inf, out=converted, where=inexact)
 

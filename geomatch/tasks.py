@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -36,6 +36,10 @@ class Spans(Sequence[Span]):
 
     def __len__(self) -> int:
         return len(self._starts)
+
+    def __iter__(self) -> Iterator[Span]:
+        for start in self._starts:
+            yield start, min(start + self._starts.step, self._stop)
 
     def __getitem__(self, index: Any) -> Any:
         start = self._starts[index]

@@ -7,14 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
-from geomatch.kernels.simd import reinterpret
+from geomatch.kernels.simd import reinterpret, scratch
 
-_HALF = 26  # mantissas are added in two halves, which leaves room for 2^36 terms
+_HALF = 26  # mantissas are added in two halves, which leaves room for the terms and the carry
+_MOST_TERMS = 1 << 16  # in one call of the kernel
 _SMALLEST = 1074  # every float is a whole multiple of 2^-1074
+_PLACES = 2176  # bits for the largest float, the count of terms and a sign
 
 
 @kernel
-def _add_by_exponent(values: NDArray[np.float64], bins: NDArray[np.int64]) -> None:
+def _add_up(values: NDArray[np.float64], digits: NDArray[np.uint8]) -> None:
+    """Add the mantissas of each exponent, and then carry from the lowest to the highest."""
+    bins = scratch(np.int64, _PLACES)
+    for place in range(_PLACES):
+        bins[place] = 0
     for value in values:
         bits = reinterpret(value, np.int64)
         exponent, sign = bits >> 52 & 0x7FF, bits >> 63 | 1
@@ -22,14 +28,20 @@ def _add_by_exponent(values: NDArray[np.float64], bins: NDArray[np.int64]) -> No
         place = max(exponent - 1, 0)
         bins[place] += sign * (mantissa & (1 << _HALF) - 1)
         bins[place + _HALF] += sign * (mantissa >> _HALF)
+    carry = 0
+    for digit in range(len(digits)):
+        for bit in range(8):
+            carry += bins[8 * digit + bit] << bit
+        digits[digit], carry = carry & 0xFF, carry >> 8
 
 
 def exact_sum(values: NDArray[np.float64]) -> int:
     """The sum of finite floats, in units of 2^-1074."""
-    bins = np.zeros(2048 + _HALF, np.int64)
-    _add_by_exponent(np.require(values, np.float64, ["C", "W", "E"]), bins)
-    places = bins.nonzero()[0]
-    return sum(map(int.__lshift__, bins[places].tolist(), places.tolist()))
+    total, digits = 0, np.empty(_PLACES // 8, np.uint8)
+    for start in range(0, len(values), _MOST_TERMS):
+        _add_up(np.array(values[start : start + _MOST_TERMS], np.float64), digits)
+        total += int.from_bytes(digits.data, "little", signed=True)
+    return total
 
 
 def as_fraction(units: int) -> Fraction:

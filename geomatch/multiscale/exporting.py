@@ -76,18 +76,19 @@ def reorder(state: State) -> bool:
     budget, start, count = state.crew.pager.budget, state.at.cursor, state.count("b")
     at_once = min(state.crew.workers, len(_FIELDS))  # each with 8 bytes a row, and room to read
     stop = count if budget is None else min(count, start + budget // (12 * at_once))
+    sides, span_rows = _sides(state), 4 * copy_rows(1)
 
     def fill(field: str) -> None:
-        labels = state.arrays[f"{_sides(state)[_FIELDS[field][1]]}_labels"]
+        labels = state.arrays[f"{sides[_FIELDS[field][1]]}_labels"]
         with state.crew.window() as window:
             rows = window.rows(state.arrays[field], start, stop, write=True)
-            for span in Spans(labels.rows if len(rows) else 0, 4 * copy_rows(1)):
+            for span in Spans(labels.rows if len(rows) else 0, span_rows):
                 places: NDArray[Any] = labels.read(*span)
                 values = state.arrays[f"ordered_{field}"].read(*span)
                 if len(rows) < labels.rows:
                     here = np.flatnonzero((places >= start) & (places < stop))
                     places, values = places[here] - start, values[here]
-                rows[places] = values
+                rows[places.astype(np.intp)] = values
 
     state.crew.each(fill, list(_FIELDS))
     state.at.cursor = stop

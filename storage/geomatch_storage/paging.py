@@ -7,6 +7,7 @@ other, once a `Window` has pinned the tiles that it needs.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import threading
@@ -50,6 +51,7 @@ class ArrayRoot(Record):
     lists: tuple[Id, ...]
 
 
+@functools.lru_cache
 def _tile_rows(rows: int, row_bytes: int, budget: int | None) -> int:
     most_bytes = TILE_BYTES if budget is None else min(TILE_BYTES, budget // FEWEST_RESIDENT)
     small = min(SMALL_TILE_ROWS, TILE_BYTES // 2 // row_bytes)

@@ -52,6 +52,23 @@ def test_exact_sums(values):
     assert Fraction(below) <= exact < Fraction(math.nextafter(below, math.inf))
 
 
+@pytest.mark.parametrize("term", [sys.float_info.max, -sys.float_info.max, -5e-324, 0.1])
+def test_a_long_exact_sum_carries_every_bit(term):
+    assert sums.as_fraction(sums.exact_sum(np.full(200_001, term))) == 200_001 * Fraction(term)
+
+
+@pytest.mark.parametrize("largest", [1e-300, 1.0, 1e200])
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+def test_duals_are_rounded_down_to_the_next_float(metric, largest):
+    space = Space.of(metric, None, 2, largest)
+    scale = Fraction(2) ** (space.exponent * (2 if metric == "sqeuclidean" else 1))
+    for dual in [0.0, *(sign * 1.7**power for sign in (1, -1) for power in range(-1400, 90, 7))]:
+        exact = Fraction(dual) / scale
+        if abs(exact) < sys.float_info.max:
+            (below,) = space.dual_to_user(np.array([dual]))
+            assert Fraction(below) <= exact < Fraction(math.nextafter(below, math.inf))
+
+
 @numba.njit
 def _series(x, y, exponent, powers, angles, arcs):
     for at in range(0, len(x), 8):
