@@ -23,6 +23,7 @@ from geomatch.kernels.metrics import (
     costs_to_run,
     length,
     put_in_lane,
+    sums_to_run,
 )
 from geomatch.kernels.paged import row
 from geomatch.kernels.simd import (
@@ -45,6 +46,19 @@ from geomatch.kernels.simd import (
 @inline
 def _exceeds(metric: Metric, claimed: Lanes, cost: Lanes) -> Lanes:
     return claimed > greater(cost * (1 - metric.rounding) - metric.noise, 0.0)
+
+
+@inline
+def _may_exceed_root(metric: Metric, claimed: Lanes, square: Lanes) -> Lanes:
+    """True wherever `_exceeds` is for the square's root, which this does not take."""
+    raised = where(claimed > 0.0, (claimed + metric.noise) * (1 + 2 * metric.rounding), 0.0)
+    return raised * raised > square
+
+
+@inline
+def _stays_open(metric: Metric, open_lanes: Lanes, claimed: Lanes, least: Lanes) -> bool:
+    proven = claimed < least - magnitude(least) * (2 * metric.rounding) - metric.noise
+    return bool(any_lane(where(proven, 0.0, where(open_lanes, 1.0, 0.0)) > 0.0))
 
 
 @subroutine
@@ -114,9 +128,47 @@ def _is_in_doubt(metric: Metric, packet: Memory, duals: Lanes, box: Memory) -> b
     open_lanes = _exceeds(metric, duals + box[FLAT], nearest)
     if not any_lane(open_lanes):
         return False
-    least = _under_slope(metric, box, towards)
-    proven = duals + box[SLOPING] < least - magnitude(least) * (2 * metric.rounding) - metric.noise
-    return bool(any_lane(where(proven, 0.0, where(open_lanes, 1.0, 0.0)) > 0.0))
+    return _stays_open(metric, open_lanes, duals + box[SLOPING], _under_slope(metric, box, towards))
+
+
+@inline
+def _is_in_euclidean_doubt(
+    metric: Metric, dim: int, packet: Memory, duals: Lanes, box: Memory
+) -> bool:
+    """The arithmetic of `_is_in_doubt`, held in registers if `dim` is a constant."""
+    outside, square = splat(-0.0, LANES), splat(-0.0, LANES)
+    for axis in range(dim):
+        offset = box[MIDDLE + axis] - load(packet, axis * LANES, LANES)
+        beyond = greater(magnitude(offset) - box[MIDDLE + dim + axis], 0.0)
+        outside += beyond * beyond
+        square += offset * offset
+    least = root(square)
+    per_unit = 1.0 / greater(least, 2.0**-480)
+    for axis in range(dim):
+        gradient = (box[MIDDLE + axis] - load(packet, axis * LANES, LANES)) * per_unit
+        least -= magnitude(gradient - box[MIDDLE + 2 * dim + axis]) * box[MIDDLE + dim + axis]
+    open_lanes = _may_exceed_root(metric, duals + box[FLAT], outside)
+    return _stays_open(metric, open_lanes, duals + box[SLOPING], least)
+
+
+@inline
+def _breaks(metric: Metric, roofs: Roofs, leaf: int, packet: Memory, claims: Lanes) -> bool:
+    """Whether a leaf has a constraint that float64 cannot confirm."""
+    costs, count = scratch(np.float64, RUN_COSTS), min(RUN, roofs.size - leaf * RUN)
+    run, duals = row(roofs.points, leaf * RUN, metric.dim), row(roofs.duals, leaf * RUN, 1)
+    if metric.kind == EUCLIDEAN:
+        sums_to_run(metric, packet, run, costs)
+        doubts = 0
+        for k in range(count):
+            square = load(costs, k * LANES, LANES)
+            doubts += any_lane(_may_exceed_root(metric, claims + duals[k], square))
+        if not doubts:
+            return False
+    costs_to_run(metric, packet, run, costs)
+    for k in range(count):
+        if any_lane(_exceeds(metric, claims + duals[k], load(costs, k * LANES, LANES))):
+            return True
+    return False
 
 
 @inline
@@ -134,8 +186,7 @@ def first_unproven(
 ) -> int:
     """The first row of the first packet with a constraint that float64 cannot confirm, or -1."""
     packet, own = scratch(np.float64, PACKET), scratch(np.float64, LANES)
-    costs, waiting = scratch(np.float64, RUN_COSTS), scratch(np.int64, 128)
-    dim, top = metric.dim, len(roofs.firsts) - 2
+    waiting, dim, top = scratch(np.int64, 128), metric.dim, len(roofs.firsts) - 2
     for first in range(0, len(duals), LANES):
         for k in range(LANES):
             source = min(first + k, len(duals) - 1)
@@ -151,18 +202,17 @@ def first_unproven(
             size -= 2
             tier, number = waiting[size], waiting[size + 1]
             if tier == 0:
-                costs_to_run(metric, packet, row(roofs.points, number * RUN, dim), costs)
-                others = row(roofs.duals, number * RUN, 1)
-                for k in range(min(RUN, roofs.size - number * RUN)):
-                    if any_lane(
-                        _exceeds(metric, claims + others[k], load(costs, k * LANES, LANES))
-                    ):
-                        return first
+                if _breaks(metric, roofs, number, packet, claims):
+                    return first
                 continue
             start, stop = roofs.firsts[tier - 1], roofs.firsts[tier]
             for child in range(4 * number, min(4 * number + 4, stop - start)):
                 waiting[size], waiting[size + 1] = tier - 1, child
-                size += 2 * _is_in_doubt(
-                    metric, packet, claims, row(roofs.boxes, start + child, MIDDLE + 3 * dim)
-                )
+                box = row(roofs.boxes, start + child, MIDDLE + 3 * dim)
+                if metric.kind == EUCLIDEAN and dim == 2:
+                    size += 2 * _is_in_euclidean_doubt(metric, 2, packet, claims, box)
+                elif metric.kind == EUCLIDEAN and dim == 3:
+                    size += 2 * _is_in_euclidean_doubt(metric, 3, packet, claims, box)
+                else:
+                    size += 2 * _is_in_doubt(metric, packet, claims, box)
     return -1

@@ -1,4 +1,5 @@
 import ast
+from decimal import Decimal, localcontext
 from types import SimpleNamespace
 
 import attrs
@@ -78,6 +79,27 @@ def test_one_dual_is_accepted_just_below_its_limit_and_refused_just_above(option
         v = changed(result.v, i, (costs[:, i] - result.u).min() + nudge)
         with pytest.raises(VerificationError, match=rf"\+ v\[{i}\] exceeds"):
             geomatch.verify(a, b, with_duals(result, result.u, v))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 5])
+@pytest.mark.parametrize("shift", [0, 3])
+def test_the_last_float_that_holds_is_accepted_and_the_next_is_refused(dim, shift):
+    a, b = uniform(900, dim=dim)
+    b += shift
+    result = geomatch.match(a, b)
+    for i in range(0, 900, 113):
+        values = cost_matrix(a[i : i + 1], b)[0] - result.v
+        with localcontext(prec=200):
+            limit = min(
+                sum((Decimal(x) - Decimal(y)) ** 2 for x, y in zip(a[i], b[j], strict=True)).sqrt()
+                - Decimal(result.v[j])
+                for j in np.flatnonzero(values < values.min() + 1e-12)
+            )
+        last = float(limit) if float(limit) <= limit else np.nextafter(float(limit), -np.inf)
+        geomatch.verify(a, b, with_duals(result, changed(result.u, i, last), result.v))
+        u = changed(result.u, i, np.nextafter(last, np.inf))
+        with pytest.raises(VerificationError, match=rf"u\[{i}\] \+ v\[\d+\] exceeds"):
+            geomatch.verify(a, b, with_duals(result, u, result.v))
 
 
 def test_a_raised_dual_is_found_among_equal_points():
