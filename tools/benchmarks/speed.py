@@ -191,9 +191,10 @@ def options(args: Namespace) -> None:
     n = args.n or MILLION
     a, b = (60 * side for side in make("uniform2", n))  # degrees, for haversine
     changes: list[dict[str, Any]] = [
+        {"workers": 1},  # next to the plain run, as its margin is within the machine's drift
         *({"metric": name} for name in ("cityblock", "chebyshev", "sqeuclidean", "haversine")),
         *({"metric": "minkowski", "p": p} for p in (3, 1.5)),
-        *({"eps": 0.001}, {"workers": 1}),
+        {"eps": 0.001},
     ]
     runs = {
         ", ".join(f"`{key}={value!r}`" for key, value in change.items()): _solver(a, b, **change)
