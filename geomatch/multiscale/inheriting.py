@@ -135,9 +135,10 @@ def pair_children(state: State) -> bool:
     spans = Spans(arrays["coarse_partners"].rows, copy_rows(GROUP * state.metric.dim))
     if not state.sweep(_pair_children_span, arrays, state.metric, spans):
         return False
-    count, finest = state.count("a"), state.at.level == 0
+    count, level = state.count("a"), state.at.level
     mean, radius = state.tally.cost / count, state.tally.slack / count
-    state.schedule = state.schedule.next_level(state.goal, finest, count, mean, radius)
+    state.schedule = state.schedule.next_level(state.goal, level, count, mean, radius)
+    state.schedule.inherit_gap(state.at.gap)
     state.drop("coarse_partners")
     return True
 
@@ -162,9 +163,7 @@ def begin_level(state: State) -> bool:
         rows = state.points("a").read(0, state.count("a"))
         costs = state.space.lengths(rows, state.points("b").take(state.arrays["a_partners"].read()))
         mean = float(costs.mean())
-        state.schedule = Schedule().next_level(
-            state.goal, state.at.level == 0, len(rows), mean, mean
-        )
+        state.schedule = Schedule().next_level(state.goal, state.at.level, len(rows), mean, mean)
     state.drop("coarse_prices", f"a_points_{state.at.level + 1}")
     state.stages += ["fit", "price"]
     return True

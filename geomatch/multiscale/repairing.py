@@ -97,7 +97,7 @@ def price(state: State) -> bool:
     if "polish" in state.arrays:
         done = _price_and_polish(state)
     else:
-        done = _price(state, "a", keeps=not schedule.careful)
+        done = _price(state, "a", keeps=not (schedule.careful or schedule.room))
     if done:
         _judge(state)
         if state.at.solved or len(state.stages) > 1 or not schedule.polishing:
@@ -125,6 +125,9 @@ def _judge(state: State) -> None:
     elif schedule.is_met(cost, excess):
         state.at.solved = schedule.finest
         state.stages += [] if schedule.finest else ["descend"]
+    elif schedule.room:
+        schedule.room = 0.0
+        state.stages.append("price")
     elif drowned and cost < schedule.reset_at / 2:
         # Some optimal prices are all below the total cost. These carry too few digits of it.
         schedule.restart(cost)

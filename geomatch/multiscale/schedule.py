@@ -12,14 +12,22 @@ import attrs
 FIRST_STEP = 0.35  # of the mean cost, at most
 FIRST_STEP_OF_GAP = 0.5  # a larger step would wipe out the inherited prices
 FIRST_STEP_OF_RADIUS = 4.0  # the same, where edges are much longer than cells
+NEAR_STEP_OF_GAP = 0.15  # the same, with long edges and a gap that is nearly small enough:
+NEAR = 1.6  # within so many goals
 DIVISOR = 3.5  # fewer phases would each take more than proportionally more bids
 LAST_STEP = 0.3  # of the slack allowed to a row; a phase leaves about 0.7 steps of slack
 LARGE = 200_000  # rows, from which tilts make bids so cheap that fewer pricings pay
 COARSE_GOAL = 0.02  # a coarse level's finer detail is lost in the next level's anyway
 LARGE_DIVISOR = 5.0  # on a large level, this saves a phase
 LARGE_COARSE_GOAL = 0.04  # and this a polish, whose gain the next level's tilts would repeat
-LONG_EDGE_GOAL = 0.8  # of eps: with long edges, the next level keeps most of the gap
+# With long edges a level inherits the gap and adds to it, so coarse levels, whose phases are
+# cheap, leave room for the fine ones to need none.
+LONG_EDGE_GOALS = 0.8, 0.6, 0.45  # of eps, on level 1, level 2, and all coarser ones
+FEWEST_TO_LEAVE_ROOM = 8000  # rows; after a smaller level, the next needs phases in any case
+LONG_EDGE_GROWTH = 1.3  # of the gap, on the way to a large level: seldom more
 TOLERANCE = 0.12  # of the slack allowed to a row, given up to cut searches short
+ROOM_SPENT = 0.7  # the same, of the room that the inherited gap is expected to leave
+MOST_ROOM = 0.35  # of the goal; searches gain little from more
 MARGIN = 24.0  # steps above a row's best within which good arcs are worth a search
 BIDS = 28  # a row, after which prices have moved so far that the arcs are chosen again
 BIDS_AT = 30_000  # rows
@@ -46,6 +54,7 @@ class Schedule:
     large: bool = False
     radius: float = 0.0
     long_edges: bool = False
+    room: float = 0.0  # under the goal, while the level is expected to need no phase
     mean: float = 0.0  # the lowest mean cost on this level so far
     gap: float = math.inf
     step: float = 0.0
@@ -60,15 +69,23 @@ class Schedule:
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
     def next_level(
-        self, eps: float, finest: bool, count: int, mean: float, radius: float
+        self, eps: float, number: int, count: int, mean: float, radius: float
     ) -> "Schedule":
         coarse = max(eps, LARGE_COARSE_GOAL if count >= LARGE else COARSE_GOAL)
-        coarse = LONG_EDGE_GOAL * eps if self.long_edges else coarse
+        finest = number == 0
+        if self.long_edges and not finest:
+            shares = LONG_EDGE_GOALS[: number if count >= FEWEST_TO_LEAVE_ROOM else 1]
+            coarse = shares[-1] * eps
         goal = min(eps if finest else max(coarse, 1e-4), 1.0)
         level = Schedule(goal=goal, finest=finest, large=count >= LARGE, mean=mean, radius=radius)
         level.long_edges = mean > 4 * radius
         level.step = level._first_step()
         return level
+
+    def inherit_gap(self, coarse_gap: float | None) -> None:
+        if self.finest and self.large and self.long_edges and coarse_gap is not None:
+            room = self.goal - LONG_EDGE_GROWTH * coarse_gap
+            self.room = min(max(room, 0.0), MOST_ROOM * self.goal)
 
     def _first_step(self) -> float:
         local = max(FIRST_STEP_OF_RADIUS * self.radius, LAST_STEP * self.goal * self.mean)
@@ -77,7 +94,8 @@ class Schedule:
     @property
     def tolerance(self) -> float:
         allowed = self.goal * self.mean
-        return TOLERANCE * (min(allowed, self.step) if self.careful else allowed)
+        usual = TOLERANCE * (min(allowed, self.step) if self.careful else allowed)
+        return usual + ROOM_SPENT * self.room * self.mean
 
     @property
     def margin(self) -> float:
@@ -138,7 +156,8 @@ class Schedule:
 
     def _plan_forward(self, gap_before: float) -> None:
         if not self.full_step:
-            of_gap = FIRST_STEP_OF_GAP * self.gap * self.mean
+            is_near = self.long_edges and self.gap < NEAR * self.goal
+            of_gap = (NEAR_STEP_OF_GAP if is_near else FIRST_STEP_OF_GAP) * self.gap * self.mean
             self.step = self.full_step = min(self._first_step(), of_gap)
         elif self.unfinished:
             if self.unfinished > 1:

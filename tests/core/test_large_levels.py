@@ -123,3 +123,55 @@ def test_a_phase_that_was_expected_to_polish_chooses_its_arcs(
     monkeypatch.setattr(schedule, "POLISH_GAIN", 0)
     against_scipy(*uniform(2100), eps=0.001)
     assert {"apply_polish", "choose_arcs"} <= set(stages_run)
+
+
+def far_apart(count):
+    a, b = uniform(count)
+    return a, b + np.array([1.0, 0.0])
+
+
+def finest_stages(stages):
+    start = len(stages) - stages[::-1].index("begin_level")
+    return stages[start:]
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """How hard each pricing of the finest level searched."""
+    efforts, terms = [], repairing._terms
+
+    def watched(state, seekers, *rest):
+        result = terms(state, seekers, *rest)
+        if state.schedule.finest and seekers == "a" and not state.at.cursor:
+            efforts.append(result[1])
+        return result
+
+    monkeypatch.setattr(repairing, "_terms", watched)
+    return efforts
+
+
+def test_a_level_that_inherits_a_small_gap_is_priced_once_and_without_arcs(
+    all_levels_are_large, stages_run, searches
+):
+    against_scipy(*far_apart(1200))
+    assert [effort.keeps for effort in searches] == [False]
+    assert "bid_in_blocks" not in finest_stages(stages_run)
+
+
+def test_a_search_that_was_too_loose_is_repeated_before_any_phase(
+    all_levels_are_large, stages_run, searches, monkeypatch
+):
+    monkeypatch.setattr(schedule, "ROOM_SPENT", 1000)
+    against_scipy(*far_apart(1200))
+    assert [effort.keeps for effort in searches] == [False, True]
+    assert searches[1].tolerance < searches[0].tolerance
+    assert "bid_in_blocks" not in finest_stages(stages_run)
+
+
+def test_with_long_edges_coarse_levels_leave_room_for_fine_ones():
+    coarser = schedule.Schedule(long_edges=True)
+    goals = [
+        coarser.next_level(0.01, level, 10**7 >> 2 * level, 1, 0.01).goal for level in range(4)
+    ]
+    assert goals[0] == 0.01
+    assert (np.diff(goals) < 0).all()
