@@ -33,6 +33,7 @@ def exercise(method: str) -> None:
     from geomatch.kd.ordering import load_splitting
     from geomatch.multiscale.method import Multiscale
     from geomatch.multiscale.polishing import load_polishing
+    from geomatch.multiscale.relaying import load_relaying
     from geomatch.multiscale.tilting import FEWEST_TO_TILT
 
     # Equal steps of an irrational size spread points evenly, with no generator to depend on.
@@ -48,6 +49,7 @@ def exercise(method: str) -> None:
     Multiscale(context, 0.01, None).rehearse()
     load_splitting()
     load_polishing()
+    load_relaying()
     if method == "pathlets":
         solve(a[:64], b[:64], Options(method=method, resolution=2), alone)
 

@@ -28,6 +28,7 @@ from geomatch.kernels.simd import (
 )
 from geomatch.multiscale.arcs import ARC_ROW, ARCS
 from geomatch.tasks import Arrays
+from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Paged, Window
 
 Rows = NDArray[np.int32]
@@ -199,6 +200,13 @@ def bid_in_groups(
 def publish(auction: Auction, slots: Rows) -> None:
     for slot in slots:
         row(auction.rises, slot + auction.published, 1)[0] = row(auction.rises, slot, 1)[0]
+
+
+def waiting_rows(waiting: PagedArray, counts: NDArray[np.int64], blocks: NDArray[np.int64]) -> Rows:
+    bits = block_bits(waiting.rows)
+    return np.concatenate(
+        [waiting.read(b << bits, (b << bits) + counts[b]) for b in blocks.tolist()]
+    )
 
 
 @kernel

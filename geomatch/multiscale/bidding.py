@@ -46,7 +46,7 @@ def _begin_auction(state: State) -> None:
     state.create("holders", slots, np.int32)
     state.create("rises", 2 * slots, np.float32)
     state.create("waiting", count, np.int32)
-    state.tally = Tally()
+    state.tally, state.at.relay_at = Tally(), 0
 
 
 def bid_in_blocks(state: State) -> bool:

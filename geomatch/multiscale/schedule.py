@@ -37,6 +37,7 @@ POLISH_DIVISOR = 3.0
 POLISH_GAIN = 0.75  # polishing goes on while it multiplies the gap by less than this
 POLISH_REACH = 4.0  # goals; a gap beyond that
 POLISH_FAR_GAIN = 0.3  # must fall faster than this
+STEP_OF_POLISHED_GAP = 0.2  # at least, on a large level: a whole region has far to rise
 ESCALATION = 3.0  # of the step, when two phases run out of bids: some price has far to go
 SHORTCUT = 0.02  # of a step for every row: the slack that the last chains may share to end early
 LAST_SHORTCUT = 0.1  # of the goal: the same, in a phase whose pairs are likely to be kept
@@ -166,8 +167,11 @@ class Schedule:
             self.polishing, self.bids = True, POLISH_BIDS
             self.step = self.polish_step
         else:
-            self.polishing = False
             floor = min(self._last_step, self.full_step * 0.7)
+            if self.polishing and self.large:
+                of_gap = STEP_OF_POLISHED_GAP * self.gap * self.mean
+                floor = max(floor, min(of_gap, self._first_step()))
+            self.polishing = False
             divisor = LARGE_DIVISOR if self.large else DIVISOR
             self.step = self.full_step = max(self.full_step / divisor, floor)
 

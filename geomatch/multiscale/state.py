@@ -72,6 +72,10 @@ class Position:
     just_tilted: bool = False
     tilt_gain: float = 0.0
     tilt_work: float = 0.0  # of the last field, on the charges that it was solved for
+    relay_at: int = 0  # bids in this phase, before which the next relay is not due
+    sampled: int = 0  # pairs for a relay
+    long_samples: int = 0
+    has_long_pairs: bool = True  # until a sample shows otherwise, on this level or a coarser one
 
 
 class State:

@@ -6,7 +6,7 @@ stays in the tiles that it has loaded.
 
 import numpy as np
 
-from geomatch.multiscale import routing, tilting
+from geomatch.multiscale import relaying, routing, tilting
 from geomatch.multiscale.auction import (
     Rows,
     bid_in_groups,
@@ -14,6 +14,7 @@ from geomatch.multiscale.auction import (
     enlist,
     open_auction,
     publish,
+    waiting_rows,
 )
 from geomatch.multiscale.shortcuts import MOST_VACANCIES, Bidders, Vacancies, find_vacancies, jump
 from geomatch.multiscale.state import State
@@ -147,7 +148,7 @@ def _fetch_arcs(state: State, region: Span) -> None:
 
 
 def bid_in_regions(state: State) -> bool:
-    """Visit the next region in which rows wait. Between two tours of them, prices may be tilted."""
+    """Visit the next region in which rows wait. A relay or a tilt may come between two tours."""
     at, waiting = state.at, state.arrays["waiting"]
     counts, bits = state.arrays["waiting_counts"].read().copy(), block_bits(waiting.rows)
     chains, is_whole = int(counts.sum()), waiting.rows <= 1 << WHOLE_BITS
@@ -158,15 +159,16 @@ def bid_in_regions(state: State) -> bool:
     regions = blocks >> region_bits - bits
     if at.cursor > regions[-1]:
         at.cursor = 0
+    if not at.cursor and not at.just_tilted and (stages := relaying.next_stages(state, chains)):
+        state.stages[1:1] = [*stages, state.stages[0]]
+        return True
     is_due = not at.cursor and (at.bids_to_tilt <= 0 if is_whole else chains >= CHAINS_TO_TILT)
     if is_due and not at.just_tilted and (stages := tilting.next_stages(state, chains)):
         state.stages[1:1], at.just_tilted = [*stages, state.stages[0]], True
         return True
     region = int(regions[regions >= at.cursor][0])
     blocks, span = blocks[regions == region], Spans(waiting.rows, 1 << region_bits)[region]
-    queue = np.concatenate(
-        [waiting.read(b << bits, (b << bits) + counts[b]) for b in blocks.tolist()]
-    )
+    queue = waiting_rows(waiting, counts, blocks)
     counts[blocks], at.cursor, before = 0, region + 1, at.bids_left
     most = min(at.bids_to_tilt, VISIT_BIDS) if is_whole and at.tilts_left else VISIT_BIDS
     with Window(state.crew.pager, 2) as first, Window(state.crew.pager, 2) as second:

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import geomatch
 from geomatch.kd import ordering
+from geomatch.multiscale import relaying, routing, touring
 from geomatch.tasks import Crew
 from geomatch_storage.paging import Pager
 
@@ -89,3 +90,11 @@ def in_kd_order(points, workers=1):
 
 def lattice(side):
     return np.stack(np.meshgrid(np.arange(side), np.arange(side)), -1).reshape(-1, 2).astype(float)
+
+
+def relay_on_small_levels(monkeypatch):
+    monkeypatch.setattr(routing, "MOST_ROWS", 0)
+    monkeypatch.setattr(touring, "VISIT_BIDS", 1)
+    monkeypatch.setattr(relaying, "BIDS_FIRST", 0)
+    monkeypatch.setattr(relaying, "LEAST_LONG_SHARE", 0)
+    monkeypatch.setattr(relaying, "_SLOTS_AT_ONCE", 512)

@@ -12,7 +12,7 @@ from geomatch.driver import Driver
 from geomatch.multiscale import auction, repairing, schedule, tilting, touring
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
-from tests.core.support import assert_same_bits, uniform
+from tests.core.support import assert_same_bits, relay_on_small_levels, uniform
 from tools.benchmarks.families import make
 
 
@@ -129,6 +129,12 @@ def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_ru
         monkeypatch.setattr(module, name, value)
     stop_after_every_slice(uniform(5200, 5200 + surplus), monkeypatch)
     assert {"wire_model", "find_field", "lift_prices", "apply_polish"} <= set(stages_run)
+
+
+def test_relays_stopped_after_every_slice(stages_run, monkeypatch):
+    relay_on_small_levels(monkeypatch)
+    stop_after_every_slice(make("clustered2", 3000), monkeypatch)
+    assert {"sample_pairs", "relay_chains"} <= set(stages_run)
 
 
 def stop_after_every_slice(points, monkeypatch):
