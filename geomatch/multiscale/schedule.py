@@ -38,6 +38,8 @@ POLISH_GAIN = 0.75  # polishing goes on while it multiplies the gap by less than
 POLISH_REACH = 4.0  # goals; a gap beyond that
 POLISH_FAR_GAIN = 0.3  # must fall faster than this
 STEP_OF_POLISHED_GAP = 0.2  # at least, on a large level: a whole region has far to rise
+MOST_DOUBLINGS = 6  # of the bids, after phases that ran out of them
+MOST_REVERSE_STEP = 2.0  # of the slack allowed to a row; a reverse phase leaves about half a step
 ESCALATION = 3.0  # of the step, when two phases run out of bids: some price has far to go
 SHORTCUT = 0.02  # of a step for every row: the slack that the last chains may share to end early
 LAST_SHORTCUT = 0.1  # of the goal: the same, in a phase whose pairs are likely to be kept
@@ -65,6 +67,9 @@ class Schedule:
     reverse: bool = False
     careful: bool = False
     unfinished: int = 0  # phases in a row that ran out of bids
+    reverse_misses: int = 0  # reverse phases on this level that ran out of bids
+    spares_resist: bool = False  # one ran out here or on a coarser level
+    raised_at: float = math.inf  # the gap for which the step was last raised after a polish
     best_gap: float = math.inf
     stalled: int = 0
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
@@ -80,7 +85,7 @@ class Schedule:
         goal = min(eps if finest else max(coarse, 1e-4), 1.0)
         level = Schedule(goal=goal, finest=finest, large=count >= LARGE, mean=mean, radius=radius)
         level.long_edges = mean > 4 * radius
-        level.step = level._first_step()
+        level.step, level.spares_resist = level._first_step(), self.spares_resist
         return level
 
     def inherit_gap(self, coarse_gap: float | None) -> None:
@@ -122,6 +127,8 @@ class Schedule:
     def count_unfinished(self, ran_out: bool) -> None:
         if not self.polishing:
             self.unfinished = self.unfinished + 1 if ran_out else 0
+        if self.reverse and ran_out:
+            self.reverse_misses, self.spares_resist = self.reverse_misses + 1, True
 
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""
@@ -138,18 +145,25 @@ class Schedule:
         self.stalled += 1
         # Chains are longer on a larger level: about as the fourth root of its size.
         self.bids = int(BIDS * max(1, math.sqrt(math.sqrt(count / BIDS_AT)))) << min(
-            self.unfinished // 2, 6
+            self.unfinished // 2, MOST_DOUBLINGS
         )
         if self.careful or self.is_stalled:
             self._plan_careful(waste > 0)
         elif waste > slack / 2 and self.full_step and not self.reverse:
             self.reverse, self.polishing = True, False
+            self._escalate_reverse()
         elif self.reverse and slack < self.step and self.full_step <= self._last_step:
             self.step = self.full_step = self.full_step / 2
             self.reverse = False
         else:
             self.reverse = False
             self._plan_forward(before)
+
+    def _escalate_reverse(self) -> None:
+        """A forward phase undoes an unfinished reverse one, so the next must go further."""
+        if doublings := min(self.reverse_misses, MOST_DOUBLINGS):
+            most = max(MOST_REVERSE_STEP * self.goal * self.mean, self.step)
+            self.step, self.bids = min(self.full_step * 2**doublings, most), self.bids << doublings
 
     @property
     def _last_step(self) -> float:
@@ -161,19 +175,26 @@ class Schedule:
             of_gap = (NEAR_STEP_OF_GAP if is_near else FIRST_STEP_OF_GAP) * self.gap * self.mean
             self.step = self.full_step = min(self._first_step(), of_gap)
         elif self.unfinished:
+            if self.reverse_misses > 1:
+                self.step = self.full_step
             if self.unfinished > 1:
                 self.step = self.full_step = self.full_step * ESCALATION
         elif self._polish_may_do(gap_before):
             self.polishing, self.bids = True, POLISH_BIDS
             self.step = self.polish_step
         else:
-            floor = min(self._last_step, self.full_step * 0.7)
-            if self.polishing and self.large:
-                of_gap = STEP_OF_POLISHED_GAP * self.gap * self.mean
-                floor = max(floor, min(of_gap, self._first_step()))
+            self.step = self.full_step = self._next_full_step()
             self.polishing = False
-            divisor = LARGE_DIVISOR if self.large else DIVISOR
-            self.step = self.full_step = max(self.full_step / divisor, floor)
+
+    def _next_full_step(self) -> float:
+        floor = min(self._last_step, self.full_step * 0.7)
+        step = max(self.full_step / (LARGE_DIVISOR if self.large else DIVISOR), floor)
+        raised = min(STEP_OF_POLISHED_GAP * self.gap * self.mean, self._first_step())
+        may_raise = self.polishing and self.large and not self.reverse_misses
+        # Each raise needs half the gap of the last, or the steps could go round in a circle.
+        if may_raise and raised > step and self.gap < self.raised_at / 2:
+            step, self.raised_at = raised, self.gap
+        return step
 
     @property
     def polish_step(self) -> float:

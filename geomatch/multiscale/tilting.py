@@ -73,6 +73,8 @@ def probe_stride(state: State) -> int:
     is_square = state.count("b") - count <= count // SURPLUS_DIVISOR
     if schedule.polishing or schedule.reverse or not is_square:
         return 0
+    if schedule.spares_resist:
+        return 0  # a tilt sends chains to the spare targets, and leaves dear ones unmatched
     if count < FEWEST_TO_TILT or state.metric.dim >= TERMS:
         return 0
     # An odd stride does not always pick the same corner of a small cell.

@@ -10,6 +10,7 @@ from geomatch.multiscale.flow import BLOCK, NEIGHBOURS, TERMS
 from geomatch_storage.paging import Pager
 from geomatch_storage.windows import Window
 from tests.core.support import METRICS, against_scipy, certified, name_of, uniform
+from tools.benchmarks.families import make
 
 STEP = 0.05
 
@@ -175,3 +176,31 @@ def test_with_long_edges_coarse_levels_leave_room_for_fine_ones():
     ]
     assert goals[0] == 0.01
     assert (np.diff(goals) < 0).all()
+
+
+def test_a_few_spare_targets_among_clusters_do_not_stall_the_auction(stages_run, monkeypatch):
+    def plan_careful(self, has_waste):
+        assert not self.finest, "the finest level stalled"
+        usual(self, has_waste)
+
+    usual = schedule.Schedule._plan_careful
+    monkeypatch.setattr(schedule.Schedule, "_plan_careful", plan_careful)
+    a, b = make("clustered2", 100_000)
+    certified(a[:-30], b)
+    assert "price_in_reverse" in finest_stages(stages_run)
+    assert "lift_prices" not in finest_stages(stages_run)
+
+
+def test_reverse_phases_that_run_out_get_more_bids_and_larger_steps():
+    plan, planned = schedule.Schedule(goal=0.01, radius=1.0, mean=1.0, full_step=0.004), []
+    plan.step = plan.full_step
+    for _ in range(4):
+        plan.plan(1000, cost=1.0, slack=0.005, waste=0.03)
+        assert plan.reverse
+        planned.append((plan.bids // schedule.BIDS, plan.step))
+        plan.count_unfinished(True)
+        plan.plan(1000, cost=1.0, slack=0.03, waste=0.03)
+        assert not plan.reverse
+        assert plan.step == 0.004
+        plan.count_unfinished(False)
+    assert planned == [(1, 0.004), (2, 0.008), (4, 0.016), (8, 0.02)]

@@ -107,3 +107,12 @@ def test_a_large_gap_after_a_polish_raises_the_step(gap, step):
     plan.plan(10**6, cost=1.0, slack=gap, waste=0.0)
     assert not plan.polishing
     assert plan.step == pytest.approx(step)
+
+
+def test_the_step_is_not_raised_twice_for_the_same_gap():
+    plan, steps = schedule.Schedule(goal=0.01, large=True, radius=1.0, mean=1.0, gap=0.4), []
+    for _ in range(2):
+        plan.full_step, plan.step, plan.polishing = 0.02, 0.007, True
+        plan.plan(10**6, cost=1.0, slack=0.4, waste=0.0)
+        steps.append(plan.step)
+    assert steps == pytest.approx([0.08, 0.004])
