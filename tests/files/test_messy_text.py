@@ -197,7 +197,7 @@ def test_a_header_alone_is_no_points(saved):
         ("", "the file is empty"),
         ("\ufeff\n \n", "the file is empty"),
         (bytes(range(256)) * 9, "neither text nor"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
     ],
     ids=lambda value: ascii(value)[:30],
 )
