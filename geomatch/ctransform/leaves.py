@@ -5,7 +5,7 @@ Most points are ruled out by their squared distance, before any root or power is
 
 from geomatch.ctransform.interface import FORBIDDEN
 from geomatch.ctransform.nodes import Tree
-from geomatch.kernels.jit import inline, subroutine
+from geomatch.kernels.jit import inline
 from geomatch.kernels.metrics import (
     CHEBYSHEV,
     CITYBLOCK,
@@ -54,7 +54,7 @@ def _screen(
     return passed
 
 
-@subroutine
+@inline
 def _finish(
     metric: Metric, packet: Memory, run: Memory, places: Memory, count: int, sums: Memory
 ) -> None:

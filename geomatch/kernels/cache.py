@@ -9,7 +9,7 @@ import functools
 import os
 import pickle
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import numba
@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import binding
 from numba.core import event, sigutils
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.compiler import compile_result
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
@@ -25,8 +25,9 @@ from numba.core.serialize import dumps
 from geomatch.kernels import compilation
 from geomatch.kernels.cache_files import compiler_settings, read_entry, write_entry
 from geomatch.kernels.fingerprint import fingerprint
+from geomatch.kernels.linking import KernelLibrary, StepLibrary
 
-_FORMAT = 2
+_FORMAT = 3
 
 
 @functools.cache
@@ -35,25 +36,52 @@ def _toolchain() -> str:
     return f"{_FORMAT} {sys.version} {versions} {compiler_settings()}"
 
 
-def _load(entry: str, context: Any) -> Any:
-    content = read_entry(entry)
+class _Entry(NamedTuple):
+    kind: type[StepLibrary] | type[KernelLibrary]
+    code: bytes
+    outside_symbols: list[str]
+    descriptor: Any
+    signature: Any
+    environment: Any
+    environments: list[Any]  # with those of the steps
+
+
+def _load(name: str, context: Any) -> Any:
+    content = read_entry(name)
     if content is None:
         return None
     try:
-        symbols, parts = pickle.loads(content)
+        entry: _Entry = pickle.loads(content)
     except (pickle.UnpicklingError, ImportError, AttributeError):  # it names what has moved
         return None
     rtsys.initialize(context)
     # The rest of the compiler takes a third of a second to import, and few kernels call into it.
-    if not all(map(binding.address_of_symbol, symbols)):
+    if not all(map(binding.address_of_symbol, entry.outside_symbols)):
         context.refresh()
-    return CompileResult._rebuild(context, *parts)
+    library = entry.kind.restored(context.codegen(), entry.descriptor.qualname, entry.code)
+    for environment in entry.environments:
+        library.codegen.set_env(environment.env_name, environment)
+    return compile_result(
+        typing_context=context.typing_context,
+        target_context=context,
+        entry_point=context.get_executable(library, entry.descriptor, entry.environment),
+        library=library,
+        fndesc=entry.descriptor,
+        signature=entry.signature,
+        environment=entry.environment,
+        referenced_envs=entry.environments,
+        objectmode=False,
+        lifted=(),
+        reload_init=[],
+    )
 
 
-def _outside_symbols(library: Any) -> list[str]:
-    module = library._get_module_for_linking()
-    names = [x.name for x in (*module.functions, *module.global_variables) if x.is_declaration]
-    return [name for name in names if not name.startswith(("llvm.", "NRT_"))]
+def _save(name: str, compiled: Any) -> None:
+    library, descriptor = compiled.library, compiled.fndesc
+    descriptor.typemap = descriptor.calltypes = None  # large, and of no more use
+    code = (type(library), library.code(), library.outside_symbols())
+    environments = (compiled.environment, library.environments())
+    write_entry(name, dumps(_Entry(*code, descriptor, compiled.signature, *environments)))
 
 
 class KernelCache(NullCache):  # type: ignore[misc]
@@ -85,8 +113,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def save_overload(self, sig: Any, cres: Any) -> None:
         if not (cres.lifted or cres.library.has_dynamic_globals):
             request = self._request(sig)
-            parts = cres._replace(type_annotation="")._reduce()  # a listing that no one reads
-            write_entry(request.entry, dumps((_outside_symbols(cres.library), parts)))
+            _save(request.entry, cres)
             compilation.note_saved(request)
 
 

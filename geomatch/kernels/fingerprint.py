@@ -153,6 +153,13 @@ def _source_digest(module: ModuleType) -> str:
     return hashlib.sha256(Path(module.__file__ or "").read_bytes()).hexdigest()
 
 
+def extent(function: object) -> int:
+    """A rough measure of how much code a function reaches."""
+    description = _Description()
+    description.add(function)
+    return len(description.parts)
+
+
 def fingerprint(*values: object) -> str:
     """A hash of functions, numba types and constants, and of all that they reach."""
     description = _Description()

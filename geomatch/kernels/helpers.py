@@ -1,7 +1,7 @@
 """Compile a job's kernels on all cores, when the first of them is found missing from the cache.
 
-The job compiles each kernel as it comes to it. Helper processes start from the other end of its
-list, and leave their work in the cache. Kernels share inner steps, and those are cached too.
+The job compiles each kernel as it comes to it. Helper processes take the largest first, so that
+all end together. They leave their work in the cache, with the inner steps that kernels share.
 """
 
 import collections
@@ -59,7 +59,8 @@ class _Team(compilation.Observer):
         if line and not self._has_started:
             lines = signatures.lines_for(self._job)
             if signatures.kernel_of(line) in map(signatures.kernel_of, lines):
-                self._start([other for other in lines if other != line])
+                others = [other for other in lines if other != line]
+                self._start(sorted(others, key=signatures.size_of))
         while other := self._other_work_while_taken(line):
             signatures.compile_described(other)
 

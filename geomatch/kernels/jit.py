@@ -1,31 +1,58 @@
 """Compile functions with numba, and keep the machine code between processes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import CPUDispatcher
+from numba.core.types.functions import Dispatcher
+from numba.core.types.misc import unliteral
 from numba.extending import register_jitable
 
 from geomatch.kernels.cache import KernelCache
 from geomatch.kernels.fingerprint import fingerprint
-from geomatch.kernels.linking import BitcodeCompiler
+from geomatch.kernels.pipeline import Pipeline
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # All are stated, since numba takes what is left open from whichever caller it compiles first.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-_INNER = {"_nrt": False, "no_cpython_wrapper": True, "pipeline_class": BitcodeCompiler}
+_INNER = {"_nrt": False, "no_cpython_wrapper": True}
+
+
+class _Function(CPUDispatcher):  # type: ignore[misc]
+    def __init__(self, function: Any, local_types: Any, options: dict[str, Any]) -> None:
+        super().__init__(function, local_types, options, pipeline_class=Pipeline)
+        self._cache = KernelCache(self)
+
+
+class _Step(_Function):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # numba would compile a copy for each constant that is passed. LLVM folds those anyway.
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
+
+
+class _Kernel(_Function):
+    @functools.cached_property
+    def _step(self) -> _Step:
+        return _Step(self.py_func, {}, self.targetoptions | {"no_cpython_wrapper": True})
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Compiled code calls a copy, since only machine code is kept of a kernel."""
+        return Dispatcher(self._step)
 
 
 def _jit(function: F, **flags: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
     # The linker merges functions of one name, and numba tells the closures of one factory apart
     # only by a count, which can coincide between the processes that filled the cache.
     if cells := function.__closure__:
         function.__qualname__ += "_" + fingerprint([cell.cell_contents for cell in cells])[:8]
-    compiled = numba.njit(**_OPTIONS, **flags)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        compiled._cache = KernelCache(compiled)
-    return cast(F, compiled)
+    kind = _Step if flags.get("no_cpython_wrapper") else _Kernel
+    return cast(F, kind(function, {}, {"nopython": True} | _OPTIONS | flags))
 
 
 def kernel(function: F) -> F:
@@ -44,7 +71,7 @@ def inline(function: F) -> F:
 
 
 def subroutine(function: F) -> F:
-    """A step that only kernels call, too large or too rare to merge into them."""
+    """A step that only kernels call, and that is too large or too rare to be merged into them."""
     return _jit(function, **_INNER, forceinline=False)
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from geomatch.kernels.compilation import Request
+from geomatch.kernels.fingerprint import extent
 
 types: Any = importlib.import_module("numba.core.types")  # its stubs lack the tuple types
 FOLDER = Path(__file__).with_name("usual_kernels")
@@ -65,6 +66,14 @@ def compile_described(line: str) -> None:
     name, _, arguments = line.partition(" ")
     with suppress(Exception):  # an error that matters comes again when the kernel is called
         pkgutil.resolve_name(name).compile(tuple(map(_decoded, json.loads(arguments))))
+
+
+def size_of(line: str) -> int:
+    """Roughly how much there is to compile for a line."""
+    try:
+        return extent(pkgutil.resolve_name(kernel_of(line)))
+    except (ImportError, AttributeError):  # the line is out of date
+        return 0
 
 
 def lines_for(job: str) -> list[str]:
