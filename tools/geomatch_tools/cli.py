@@ -1,5 +1,7 @@
 """The `geomatch` command: runs a subcommand, and turns failures into a line and a status."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -23,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:  # the process is ours, and a last search for cycles takes a fifth of a second
+        atexit.register(gc.freeze)
     args = build_parser().parse_args(argv)
     try:
         with _plain_warnings() as args.warnings, unwinding_on_sigterm():
