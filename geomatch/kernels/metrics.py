@@ -196,7 +196,7 @@ def least_ratio(metric: Metric) -> float:
     return float(lane(diagonal, 0) * (1 - metric.rounding))
 
 
-@inline
+@subroutine
 def put_in_lane(packet: Memory, lane: int, point: Memory, dim: int) -> None:
     """Copy a point into one lane of a packet."""
     for axis in range(dim):

@@ -27,24 +27,34 @@ def _bring_in(stamps: Memory, fault: int, key: int, tile: int) -> None:
 
 
 @inline
-def need(array: Paged, index: int) -> None:
-    """Make a row resident. It stays so until `RECENT_TILES` other tiles have been asked for."""
-    if array.fault:
-        tile, stamps, clock = (
-            index >> array.shift,
-            pointer(array.stamps, 0),
-            pointer(array.clock, 0),
-        )
-        if stamps[tile] == 0:
-            _bring_in(stamps, array.fault, array.key, tile)
-        clock[0] += 1
-        stamps[tile] = clock[0]
+def _touch(stamps: Memory, clock: Memory, fault: int, key: int, tile: int) -> None:
+    """Make a tile resident. It stays so until `RECENT_TILES` other tiles have been asked for.
+
+    It takes no `Paged`, so that it is compiled once for arrays of every type.
+    """
+    if stamps[tile] == 0:
+        _bring_in(stamps, fault, key, tile)
+    clock[0] += 1
+    stamps[tile] = clock[0]
+
+
+@inline
+def _touch_lanes(
+    stamps: Memory, clock: Memory, fault: int, key: int, tiles: Lanes, lanes: int
+) -> None:
+    first = lane(tiles, 0)
+    _touch(stamps, clock, fault, key, first)
+    if any_lane((tiles ^ first) > 0):  # most often, all are in one tile
+        for k in range(1, lanes):
+            _touch(stamps, clock, fault, key, lane(tiles, k))
 
 
 @inline
 def row(array: Paged, index: int, width: int) -> Memory:
     """A resident row, and those after it in its tile."""
-    need(array, index)
+    if array.fault:
+        stamps, clock = pointer(array.stamps, 0), pointer(array.clock, 0)
+        _touch(stamps, clock, array.fault, array.key, index >> array.shift)
     return pointer(array.data, index * width)
 
 
@@ -52,9 +62,6 @@ def row(array: Paged, index: int, width: int) -> Memory:
 def rows_at(array: Paged, indices: Lanes, lanes: int) -> Memory:
     """The array, with the row that each lane names resident."""
     if array.fault:
-        first = lane(indices, 0)
-        need(array, first & 0xFFFFFFFF)
-        if any_lane((indices ^ first) >> array.shift > 0):  # most often, all are in one tile
-            for k in range(1, lanes):
-                need(array, lane(indices, k) & 0xFFFFFFFF)
+        stamps, clock = pointer(array.stamps, 0), pointer(array.clock, 0)
+        _touch_lanes(stamps, clock, array.fault, array.key, indices >> array.shift, lanes)
     return pointer(array.data, 0)

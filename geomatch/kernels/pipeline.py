@@ -6,15 +6,21 @@ blocks, and every branch must have valid types, even one that `is None` rules ou
 
 import copy
 import functools
+import operator
 from collections import Counter
 from typing import Any
 
 from llvmlite.ir import MDValue
 from numba.core import ir, typed_passes, types, untyped_passes
 from numba.core.analysis import compute_cfg_from_blocks
+from numba.core.cgutils import unpack_tuple
 from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
+from numba.core.errors import TypingError
 from numba.core.lowering import Lower
+from numba.core.types.containers import StarArgTuple
+from numba.cpython.builtins import do_minmax
+from numba.extending import intrinsic
 
 from geomatch.kernels.linking import KernelLibrary, StepLibrary
 from geomatch.kernels.wrapper import add_wrapper
@@ -69,11 +75,44 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
     lowering_class = _Lower
 
 
+def _extreme(is_better: Any) -> Any:
+    def define(context: Any, *values: Any) -> Any:
+        def emit(target: Any, builder: Any, sig: Any, args: Any) -> Any:
+            return do_minmax(target, builder, values, unpack_tuple(builder, args[0]), is_better)
+
+        if len(values) < 2:
+            raise TypingError("in a kernel, min and max take two numbers or more")
+        return context.unify_types(*values)(StarArgTuple.from_types(values)), emit
+
+    return intrinsic(define)
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _DirectExtremes(FunctionPass):  # type: ignore[misc]
+    """Emit `min` and `max` in place. numba makes machine code for each type of their arguments."""
+
+    _name = "geomatch_extremes"
+    _replacements = ((min, _extreme(operator.lt)), (max, _extreme(operator.gt)))
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for assignment in block.find_insts(ir.Assign):
+                source = assignment.value
+                for builtin, replacement in self._replacements:
+                    if isinstance(source, ir.Global) and source.value is builtin:
+                        assignment.value = ir.Global("extreme", replacement, assignment.loc)
+        return True
+
+
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
     untyped_passes.IRProcessing,
     untyped_passes.GenericRewrites,
+    _DirectExtremes,
     untyped_passes.ReconstructSSA,
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from numba import TypingError
 
 from geomatch.kernels import cache_files
 from geomatch.kernels.jit import inline, kernel, subroutine
@@ -95,3 +96,17 @@ def test_a_step_can_print_when_compiled_and_when_loaded(capsys):
     for x in range(2):
         kernel(lambda x: step(x))(x)
     assert capsys.readouterr().out == "at 0\nat 1\n"
+
+
+def extremes(x, y, z):
+    return min(x, y), max(x, y), min(x, y, z), max(z, 0, x)
+
+
+@pytest.mark.parametrize("values", [(2.0, np.nan, 1.0), (np.nan, 0.0, -0.0), (np.int32(-1), 3, 2)])
+def test_min_and_max_treat_nan_and_mixed_types_as_python_does(values):
+    np.testing.assert_equal(kernel(extremes)(*values), extremes(*values))
+
+
+def test_the_least_of_a_sequence_is_refused():
+    with pytest.raises(TypingError, match="two numbers or more"):
+        kernel(lambda pair: min(pair))((2, 1))
