@@ -6,7 +6,7 @@ the plane under the prices against the cost's own slope; on long edges the two n
 
 import numpy as np
 
-from geomatch.ctransform.nodes import CENTRE, CHEAPEST, PLANE, node_width
+from geomatch.ctransform.nodes import CENTRE, CHEAPEST, PLANE, child_at, node_width
 from geomatch.kernels.elementary import SHORT_CHORD, angle, power, short_arc
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
@@ -144,9 +144,8 @@ def _euclidean_bounds(
     dim: int, ratio: float, packet: Memory, nodes: Memory, count: int, skipped: int, bounds: Memory
 ) -> None:
     for k in range(count):
-        if k != skipped:
-            node = pointer(nodes, k * node_width(dim))
-            store(bounds, k * LANES, _euclidean(dim, ratio, packet, node))
+        node = pointer(nodes, child_at(k, skipped) * node_width(dim))
+        store(bounds, k * LANES, _euclidean(dim, ratio, packet, node))
 
 
 @inline
@@ -159,12 +158,11 @@ def first_bounds(
     skipped: int,
     bounds: Memory,
 ) -> None:
-    """For some nodes in a row. `ratio` is the metric's `least_ratio`."""
+    """For `count` siblings, other than the `skipped` one. `ratio` is the metric's `least_ratio`."""
     if metric.kind in (SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV):
         for k in range(count):
-            if k != skipped:
-                node = pointer(nodes, k * node_width(metric.dim))
-                store(bounds, k * LANES, _other(metric, packet, node))
+            node = pointer(nodes, child_at(k, skipped) * node_width(metric.dim))
+            store(bounds, k * LANES, _other(metric, packet, node))
     elif metric.dim == 2:  # a constant, so that the loops over the axes are unrolled
         _euclidean_bounds(2, ratio, packet, nodes, count, skipped, bounds)
     elif metric.dim == 3:

@@ -55,16 +55,6 @@ def _screen(
 
 
 @inline
-def _finish(
-    metric: Metric, packet: Memory, run: Memory, places: Memory, count: int, sums: Memory
-) -> None:
-    if metric.kind == MINKOWSKI:
-        minkowski_costs(metric, packet, run, places, count, sums)
-    else:
-        arc_lengths(metric, packet, run, places, count, sums)
-
-
-@inline
 def scan_leaf(
     metric: Metric,
     tree: Tree,
@@ -87,8 +77,10 @@ def scan_leaf(
         count = _screen(False, prices, count, limit, 1.0, values, places)
     else:
         count = _screen(True, prices, count, limit, 1 / cutoff[1], values, places)
-    if count and kind in (MINKOWSKI, HAVERSINE):
-        _finish(metric, packet, run, places, count, values)
+    if count and kind == MINKOWSKI:
+        minkowski_costs(metric, packet, run, places, count, values)
+    elif kind == HAVERSINE:
+        arc_lengths(metric, packet, run, places, count, values)
     for k in range(count):
         value = load(values, k * LANES, LANES)
         value = sqrt(value) if kind == EUCLIDEAN else value

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.kernels.jit import shared
+from geomatch.kernels.jit import inline, shared
 from geomatch.kernels.metrics import LANES, RUN
 from geomatch_storage.windows import Paged
 
 PLANE, CHEAPEST, CENTRE = range(3)
 FANOUT = 4
+NO_CHILD = FANOUT  # as the place of a child to skip
 
 
 class Tree(NamedTuple):
@@ -40,6 +41,15 @@ def layout(count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     for size in sizes:
         starts.append(starts[-1] + size + -size % LANES)
     return np.array(starts), np.array(sizes)
+
+
+@inline
+def child_at(rank: int, skipped: int) -> int:
+    """The place among its siblings of the child with this rank among those that are not skipped.
+
+    A branch for the skipped one would often be mispredicted, and stall the bounds of the others.
+    """
+    return rank + (rank >= skipped)
 
 
 @shared

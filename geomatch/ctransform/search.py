@@ -7,7 +7,7 @@ import numpy as np
 from geomatch.ctransform.bounds import closer_bound, first_bounds, is_beyond_limit
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.ctransform.leaves import scan_leaf
-from geomatch.ctransform.nodes import FANOUT, Tree, node_width
+from geomatch.ctransform.nodes import FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     HAVERSINE,
@@ -120,7 +120,7 @@ def search(
     for at in range(0, KEPT_LANES, LANES):
         store(kept, at, splat(np.inf, LANES))
     best, floor, cut = known, known, known
-    depth, node, skipped, size = 0, start // RUN, -1, 0
+    depth, node, skipped, size = 0, start // RUN, NO_CHILD, 0
     climbed = 0
     if start < 0:
         depth, node, climbed = top, 0, top
@@ -145,18 +145,22 @@ def search(
         else:
             bottom, first = size, node * FANOUT
             children = row(tree.nodes, tree.starts[depth - 1] + first, width)
-            count = min(FANOUT, tree.sizes[depth - 1] - first)
-            first_bounds(metric, ratio, packet, children, count, skipped - first, values)
-            for child in range(first, first + count):
-                if child == skipped:
-                    continue
-                bound = load(values, (child - first) * LANES, LANES)
-                if refines and any_lane(bound < cut):
-                    inner = pointer(children, (child - first) * width)
-                    bound = closer_bound(metric, packet, inner, bound, effort.tolerance)
-                if tree.limit < np.inf:
-                    inner = pointer(children, (child - first) * width)
-                    bound = where(is_beyond_limit(metric, packet, inner, tree.limit), np.inf, bound)
+            count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
+            first_bounds(metric, ratio, packet, children, count, skipped, values)
+            if refines or tree.limit < np.inf:  # apart, which keeps the usual loop short
+                for k in range(count):
+                    bound = load(values, k * LANES, LANES)
+                    if not any_lane(bound < maximum(cut, best)):
+                        continue  # it is pruned already, and too high to matter to the floor
+                    inner = pointer(children, child_at(k, skipped) * width)
+                    if refines and any_lane(bound < cut):
+                        bound = closer_bound(metric, packet, inner, bound, effort.tolerance)
+                    if tree.limit < np.inf:
+                        is_beyond = is_beyond_limit(metric, packet, inner, tree.limit)
+                        bound = where(is_beyond, np.inf, bound)
+                    store(values, k * LANES, bound)
+            for k in range(count):
+                bound, child = load(values, k * LANES, LANES), first + child_at(k, skipped)
                 if not any_lane(bound < cut):
                     floor = minimum(bound, floor)
                     continue
@@ -173,11 +177,11 @@ def search(
             floor = minimum(load(bounds, size * LANES, LANES), floor)
         if size:
             size -= 1
-            depth, node, skipped = waiting[size] & 15, waiting[size] >> 4, -1
+            depth, node, skipped = waiting[size] & 15, waiting[size] >> 4, NO_CHILD
         elif climbed < top:
-            skipped = start // RUN >> 2 * climbed
+            searched = start // RUN >> 2 * climbed
             climbed += 1
-            depth, node = climbed, skipped // FANOUT
+            depth, node, skipped = climbed, searched // FANOUT, searched % FANOUT
         else:
             break
     for at in range(0, KEPT_LANES, LANES):

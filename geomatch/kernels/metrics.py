@@ -141,7 +141,7 @@ def sums_to_run(metric: Metric, packet: Memory, run: Memory, sums: Memory) -> No
         _sum_axes(SQEUCLIDEAN, metric.dim, packet, run, sums)
 
 
-@subroutine
+@inline
 def arc_lengths(
     metric: Metric, packet: Memory, run: Memory, places: Memory, count: int, costs: Memory
 ) -> None:
