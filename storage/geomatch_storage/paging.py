@@ -137,14 +137,21 @@ class Pager:
             raise
 
     def _load(self, array: PagedArray, batch: range, write: bool) -> None:
-        if missing := array.resident.count(0, batch.start, batch.stop):
-            self._make_room(missing * array.tile_bytes)
-        with array.tile_lock(batch.start):
-            for run in _runs([tile for tile in batch if not array.resident[tile]]):
-                array.load_tiles(run)
-                self._count(len(run) * array.tile_bytes)
-            if write:
-                array.dirty[batch.start : batch.stop] = b"\1" * len(batch)
+        # Counted before it is made, so that no other thread takes the same room.
+        reserved, loaded = array.resident.count(0, batch.start, batch.stop), 0
+        try:
+            if reserved:
+                self._count(reserved * array.tile_bytes)
+                self._make_room()
+            with array.tile_lock(batch.start):
+                for run in _runs([tile for tile in batch if not array.resident[tile]]):
+                    array.load_tiles(run)
+                    loaded += len(run)
+                if write:
+                    array.dirty[batch.start : batch.stop] = b"\1" * len(batch)
+        finally:
+            if loaded != reserved:
+                self._count((loaded - reserved) * array.tile_bytes)
 
     def unpin(self, array: PagedArray, tiles: Iterable[int]) -> None:
         with self._lock:
@@ -169,7 +176,7 @@ class Pager:
     def set_budget(self, budget: int) -> None:
         """Change the budget, and evict down to it."""
         self.budget = budget
-        self._make_room(0)
+        self._make_room()
 
     def clear(self) -> None:
         """Drop every tile that may be evicted, without saving it. The arrays are then spent."""
@@ -180,11 +187,11 @@ class Pager:
         with self._lock:
             self.resident_bytes += size
 
-    def _make_room(self, size: int) -> None:
+    def _make_room(self) -> None:
         assert self.budget is not None
         while True:
             with self._lock:
-                if self.resident_bytes + size <= self.budget or not self._idle:
+                if self.resident_bytes <= self.budget or not self._idle:
                     return
                 (array, first), _ = self._idle.popitem(last=False)
                 stop = first + 1

@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -73,6 +74,17 @@ def test_kernels_on_threads_fault_tiles_in_and_out(store):
     assert pager.tiles_loaded > 400
     assert pager.resident_bytes <= pager.budget
     assert (array.read() == np.bincount(places.ravel(), minlength=array.rows)).all()
+
+
+def test_two_threads_do_not_both_take_the_last_room(store, monkeypatch):
+    pager, both_loading = Pager(store, 3 * TILE), threading.Barrier(2, timeout=60)
+    idle, *arrays = (pager.from_tiles((2 * 4096,), np.dtype(float), 4096, []) for _ in range(3))
+    idle.read()
+    for array in arrays:
+        monkeypatch.setattr(array, "fill", lambda tiles: both_loading.wait())
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(lambda array: array.read(0, 1), arrays))
+    assert pager.resident_bytes <= pager.budget
 
 
 def test_a_store_error_reaches_the_caller_through_a_kernel(store):
