@@ -27,7 +27,7 @@ from geomatch.kernels.cache_files import compiler_settings, read_entry, write_en
 from geomatch.kernels.fingerprint import fingerprint
 from geomatch.kernels.linking import KernelLibrary, StepLibrary
 
-_FORMAT = 3
+_FORMAT = 4
 
 
 @functools.cache
@@ -54,8 +54,9 @@ def _load(name: str, context: Any) -> Any:
         entry: _Entry = pickle.loads(content)
     except (pickle.UnpicklingError, ImportError, AttributeError):  # it names what has moved
         return None
-    rtsys.initialize(context)
-    # The rest of the compiler takes a third of a second to import, and few kernels call into it.
+    # numba's runtime and the rest of its compiler are slow to start, and few kernels call them.
+    if any(symbol.startswith("NRT_") for symbol in entry.outside_symbols):
+        rtsys.initialize(context)
     if not all(map(binding.address_of_symbol, entry.outside_symbols)):
         context.refresh()
     library = entry.kind.restored(context.codegen(), entry.descriptor.qualname, entry.code)

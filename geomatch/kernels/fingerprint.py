@@ -64,8 +64,9 @@ def _extends_numba(module: ModuleType) -> bool:
 class _Description:
     """A text that differs between any two values that would compile differently."""
 
-    def __init__(self) -> None:
+    def __init__(self, within: ModuleType | None = None) -> None:
         self.parts: list[object] = []
+        self._within = within
         self._seen: dict[object, int] = {}
 
     def _is_new(self, value: object) -> bool:
@@ -144,13 +145,24 @@ class _Description:
         self._add_named(function.__globals__, code.names)
         module = sys.modules.get(function.__module__)
         if module and _extends_numba(module) and self._is_new(module):
-            self.parts.append(_source_digest(module))
-            self._add_named(vars(module), tuple(vars(module)))
+            if self._within:
+                self.add_extension(module)
+            else:
+                self.parts.append(_extension_digest(module))
+
+    def add_extension(self, module: ModuleType) -> None:
+        """A whole module, any part of which may change how code compiles."""
+        self._is_new(module)
+        self.parts.append(hashlib.sha256(Path(module.__file__ or "").read_bytes()).hexdigest())
+        self._add_named(vars(module), tuple(vars(module)))
 
 
 @functools.cache
-def _source_digest(module: ModuleType) -> str:
-    return hashlib.sha256(Path(module.__file__ or "").read_bytes()).hexdigest()
+def _extension_digest(module: ModuleType) -> str:
+    """Found once, since nearly every kernel reaches the module of vectors."""
+    description = _Description(within=module)
+    description.add_extension(module)
+    return _hashed(description.parts)
 
 
 def extent(function: object) -> int:

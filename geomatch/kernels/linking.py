@@ -95,7 +95,7 @@ class KernelLibrary(Library):
         """What the process must provide before the code can be loaded."""
         parts = (*self._final_module.functions, *self._final_module.global_variables)
         names = [part.name for part in parts if part.is_declaration]
-        return [name for name in names if not name.startswith(("llvm.", "NRT_"))]
+        return [name for name in names if not name.startswith("llvm.")]
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()

@@ -69,6 +69,29 @@ def test_an_entry_follows_what_the_kernel_reaches_and_nothing_else(project):
     assert call(moved) == (10, True)
 
 
+def test_an_entry_follows_a_module_that_extends_numba(project):
+    extension = """
+from numba.extending import overload
+
+@overload(scaled)
+def typed(x):
+    return lambda x: x * 5
+"""
+    steps = project / "steps.py"
+    edit(steps, "@inline\n", "")
+    steps.write_text(steps.read_text() + extension)
+    assert call(project) == (11, True)
+    edit(steps, "x * 5", "x * 6")
+    assert call(project) == (13, True)
+
+
+def test_a_kernel_that_allocates_is_loaded_with_the_runtime_that_it_needs(project):
+    outer = project / "outer.py"
+    edit(outer, "import kernel", "import allocating_kernel as kernel\nimport numpy")
+    edit(outer, "+ 1", "+ len(numpy.nonzero(numpy.arange(pair.second))[0])")
+    assert [call(project), call(project)] == [(10, True), (10, False)]
+
+
 def test_damage_and_a_failed_write_are_only_misses(project):
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); "
     assert call(project, full_disk) == (7, True)
