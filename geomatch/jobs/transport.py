@@ -49,7 +49,7 @@ def warm_up() -> None:
     from geomatch.geometry.kd_order import load_splitting
 
     a, b = sample_points(4000)
-    options = Options(method=TRANSPORT, eps=0.05)
+    options = Options(method=TRANSPORT, eps=0.004)
     _solve(sample_context(a, b[:3000], options, weights_a=a[::-1, 0] + 1), drive_plainly)
     load_splitting()
     load_sums()

@@ -31,6 +31,13 @@ class Edges(NamedTuple):
     heads: Indices
     costs: Floats
 
+    def at(self, places: slice | NDArray[np.intp]) -> "Edges":
+        return Edges(self.tails[places], self.heads[places], self.costs[places])
+
+
+def joined(parts: list[Edges]) -> Edges:
+    return Edges(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Basis(NamedTuple):
     """`flow` and `cost` are those of the edge to a node's parent, and `last` ends its subtree.

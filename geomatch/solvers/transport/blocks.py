@@ -19,15 +19,16 @@ from geomatch.runtime.memory import format_size
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import sweep
 from geomatch.runtime.tasks import Span, WorkerPool
-from geomatch.solvers.transport import schedule, subproblem
+from geomatch.solvers.transport import bidding, patches, schedule, subproblem
 from geomatch.solvers.transport.basis import Edges, Floats
 from geomatch.solvers.transport.costing import Geometry
-from geomatch.solvers.transport.indexing import put
-from geomatch.solvers.transport.partition import depths, is_whole, positions
+from geomatch.solvers.transport.cuts import positions
+from geomatch.solvers.transport.indexing import Merge, put
+from geomatch.solvers.transport.partition import depths, is_whole
 from geomatch.solvers.transport.pricing import geometry_of, note_hints
 from geomatch.solvers.transport.sizes import BLOCK_SHARE, block_bytes
 from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Work
-from geomatch.solvers.transport.subproblem import Demand, Host, Problem, StoppedError
+from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, StoppedError
 from geomatch.solvers.transport.votes import open_ballot
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
@@ -54,15 +55,35 @@ class _Nodes(NamedTuple):
     ends: NDArray[np.int32]
 
 
-def _nodes(geometry: Geometry, cloud: Cloud, ends: NDArray[np.int64]) -> _Nodes:
-    """The spare row, if there is one, comes after the points."""
-    places, local = np.unique(ends, return_inverse=True)
+def _distinct(values: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+    """As `np.unique` with its inverse, but faster: each value is sorted with its place."""
+    keys = np.sort(values << 32 | np.arange(len(values)))
+    ranked, numbers = keys >> 32, np.empty(len(values), np.int32)
+    is_first = np.append(True, ranked[1:] != ranked[:-1])
+    numbers[keys & 0xFFFFFFFF] = np.cumsum(is_first, dtype=np.int32) - 1
+    return ranked[is_first], numbers
+
+
+def _nodes(geometry: Geometry | None, cloud: Cloud, ends: NDArray[np.int64]) -> _Nodes:
+    """With a geometry, they are in the best order for its search. The spare row comes last."""
+    places, local = _distinct(ends)
     has_spare = int(places[0] == SPARE)
     points = cloud.points.take(places[has_spare:])
-    origins = np.append(geometry.ordered(points) + has_spare, np.zeros(has_spare, np.int32))
+    order = geometry.ordered(points) if geometry else np.arange(len(points), dtype=np.int32)
+    origins = np.append(order + has_spare, np.zeros(has_spare, np.int32))
     numbers = np.empty(len(places), np.int32)
     numbers[origins] = np.arange(len(places))
-    return _Nodes(places[origins], points, numbers[local])
+    return _Nodes(places[origins], points, numbers.take(local))
+
+
+def _treat(geometry: Geometry, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
+    if demand.is_for_simplex:
+        return subproblem.solve(geometry, problem, demand, host)
+    found = patches.improve(geometry.space.metric, problem, demand, seed, host)
+    if demand.slack is None:
+        return found
+    problem = problem._replace(entries=found.entries, masses=found.masses)
+    return found._replace(prices=bidding.refined_prices(geometry, problem, demand.slack, host))
 
 
 class _BlockTask(NamedTuple):
@@ -89,10 +110,8 @@ class _BlockTask(NamedTuple):
     def _solve(self, block: int, entries: NDArray[np.int64]) -> Answer:
         if (entries[:, A] == SPARE).all():
             return Answer(entries, 0, entries[:0, B], np.empty((0, 3)), False, False)
-        a, b = (
-            _nodes(self.geometry, self.a, entries[:, A]),
-            _nodes(self.geometry, self.b, entries[:, B]),
-        )
+        searched = self.geometry if self.demand.is_for_simplex else None
+        a, b = _nodes(searched, self.a, entries[:, A]), _nodes(searched, self.b, entries[:, B])
         rows, masses = len(a.places), entries[:, MASS].copy()
         prices = self.prices.take(b.places)
         costs = self._costs(a, b, a.ends, b.ends)
@@ -100,12 +119,11 @@ class _BlockTask(NamedTuple):
         edges = Edges(a.ends, b.ends + np.int32(rows), costs)
         problem = Problem(a.points, b.points, rows > len(a.points), edges, masses, prices)
         others = max(self.demand.other_cost - float(before * UNIT), 0.0)
-        found = subproblem.solve(
-            self.geometry,
-            problem,
+        demand, host = (
             self.demand._replace(other_cost=others),
             Host(self.watched, self.boxes is None),
         )
+        found = _treat(self.geometry, problem, demand, self.seed, host)
         tails, heads = found.entries.tails, found.entries.heads - rows
         shift = found.spare_price
         if shift is None:
@@ -138,8 +156,7 @@ class _BlockTask(NamedTuple):
         """The weight of the vote on each column: its share deep inside, times the block's size."""
         if self.boxes is None:
             return np.ones(len(b.places))
-        ends = a.points.take(tails, axis=0, mode="clip"), b.points.take(heads, axis=0)
-        places = positions(*ends, a.places[tails], self.seed)
+        places = positions(a.points, b.points, tails, heads, self.seed)
         deep = (
             (depths(places, self.boxes.read(block, block + 1)) + MIN_DEPTH) * masses * len(masses)
         )
@@ -177,7 +194,7 @@ def solve_blocks(work: Work, _: int) -> bool:
     if state.draft.rows is ABSENT:
         # A block's new entries are a forest on the ends of its old ones.
         state.draft = work.new_plan(2 * state.plan.count)
-        open_ballot(work, blocks.ends.rows, is_whole(work))
+        open_ballot(work, blocks.ends.rows, schedule.votes_alone(work))
     spans = list(itertools.pairwise([0, *blocks.ends.read().tolist()]))
     largest = max(stop - start for start, stop in spans)
     stays_here = not (cluster and len(spans) > 1 and cluster.is_worth(spans))
@@ -201,7 +218,7 @@ def solve_blocks(work: Work, _: int) -> bool:
             break
         state.draft.append(answer.entries)
         note_hints(work, answer.entries)
-        put(work.pool, state.ballots[0].votes, answer.columns, answer.votes, contests=True)
+        put(work.pool, state.ballots[0].votes, answer.columns, answer.votes, Merge.CONTEST)
         state.ballots[0].anchors.write(first + done, np.array([answer.has_spare]))
         state.tally += answer.change
         state.schedule.is_exhausted = answer.is_exhausted and is_whole(work)

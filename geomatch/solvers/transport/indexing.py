@@ -1,5 +1,6 @@
 """Write to paged arrays at scattered rows, with few tiles in memory."""
 
+import enum
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,21 @@ from geomatch_storage.windows import Paged
 PART_SHARE = 0.4  # of the budget, for the part of an array that one pass reaches into
 
 
+class Merge(enum.IntEnum):
+    """What becomes of a row's old values. In a contest, the larger first field wins."""
+
+    REPLACE, CONTEST, ADD = range(3)
+
+
 @kernel
-def _put(into: Paged, indices: NDArray[np.int64], values: NDArray[Any], contests: bool) -> None:
+def _put(into: Paged, indices: NDArray[np.int64], values: NDArray[Any], merge: int) -> None:
     width = values.shape[1]
     for k in range(len(indices)):
         target = row(into, indices[k], width)
-        if not contests or values[k, 0] > target[0]:
+        if merge == Merge.ADD:
+            for field in range(width):
+                target[field] += values[k, field]
+        elif merge == Merge.REPLACE or values[k, 0] > target[0]:
             for field in range(width):
                 target[field] = values[k, field]
 
@@ -30,13 +40,13 @@ def put(
     into: PagedArray,
     indices: NDArray[Any],
     values: NDArray[Any],
-    contests: bool = False,
+    merge: Merge = Merge.REPLACE,
 ) -> None:
-    """Set some rows, which lie in few tiles. If it `contests`, the larger first field wins."""
+    """Set some rows, which lie in few tiles."""
     if len(indices):
-        rows = np.array(values, into.data.dtype).reshape(len(indices), -1)
+        rows = np.array(values, into.data.dtype, order="C").reshape(len(indices), -1)
         with pool.window(alone=True) as window:
-            _put(window.paged(into, write=True), np.array(indices, np.int64), rows, contests)
+            _put(window.paged(into, write=True), np.array(indices, np.int64), rows, int(merge))
 
 
 def permute(

@@ -6,65 +6,59 @@ from numpy.typing import NDArray
 from geomatch.kernels.jit import kernel
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.solvers.transport.basis import Floats
+from geomatch.solvers.transport.cuts import fractions, positions
 from geomatch.solvers.transport.indexing import put
 from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Cloud, Work
 
-SAMPLES = 24  # entries a block, from which the cuts are chosen
+SAMPLES = 256  # entries a block, from which the cuts are chosen
+MIN_COUNT = 4  # of blocks: with two, the cuts of all rounds would cross in the middle
 AXIS, VALUE, BELOW, ABOVE = range(4)  # a cut's fields; a child under 0 is the block ~child
 LOW, HIGH, REACH = range(3)  # a box's rows
-GOLDEN = 0.6180339887498949
-
-
-def _fractions(seed: int, count: int) -> Floats:
-    """Numbers from 0 to 1 that are spread evenly, also from one seed to the next."""
-    places = np.arange(1, count + 1)
-    return np.asarray(np.modf((seed + 1) * GOLDEN * places + np.sqrt(places + 1.0))[0])
-
-
-def positions(a: Floats, b: Floats, rows: NDArray[np.int64], seed: int) -> Floats:
-    """Twice the midpoints of entries with these ends, mirrored in a plane that a seed chooses."""
-    sums = np.where((rows == SPARE)[:, None], b, a) + b
-    normal = _fractions(seed, sums.shape[1]) - 0.5
-    along = sum(sums[:, axis] * part for axis, part in enumerate(normal))
-    return np.asarray(sums - np.outer(along, normal * (2 / sum(np.square(normal).tolist()))))
 
 
 def _positions_of(clouds: tuple[Cloud, Cloud], entries: NDArray[np.int64], seed: int) -> Floats:
     a, b = (clouds[side].points.take(np.maximum(entries[:, side], 0)) for side in (A, B))
-    return positions(a, b, entries[:, A], seed)
+    own = np.arange(len(entries), dtype=np.int32)
+    return positions(a, b, np.where(entries[:, A] == SPARE, SPARE, own), own, seed)
 
 
 def depths(places: Floats, box: Floats) -> Floats:
     """How far inside its block each position lies: from 0 on a cut, to 1 in the middle."""
-    low, high, reach = box.reshape(3, -1)
-    return np.asarray(np.clip(np.minimum(places - low, high - places) / reach, 0, 1).prod(axis=1))
+    product = np.ones(len(places))
+    for along, (low, high, reach) in zip(places.T, box.reshape(3, -1).T, strict=True):
+        product *= np.clip(np.minimum(along - low, high - along) / reach, 0, 1)
+    return product
 
 
-def _cut_sample(sample: Floats, seed: int) -> tuple[Floats, Floats]:
-    """A kd tree with about `SAMPLES` positions in each leaf: its cuts, and its leaves' boxes."""
+def _cut_sample(sample: Floats, count: int, seed: int) -> tuple[Floats, Floats]:
+    """A kd tree with `count` leaves, equal but for ties: its cuts, and its leaves' boxes."""
     cuts: list[list[float]] = []
     boxes: list[Floats] = []
-    shares = 0.35 + 0.3 * _fractions(seed, len(sample))
+    shares = 0.35 + 0.3 * fractions(seed, count)
 
-    def grow(points: Floats, box: Floats) -> int:
+    def grow(points: Floats, leaves: int, box: Floats) -> int:
         ranked = np.sort(points, axis=0)
         trim = len(points) // 8  # so that a few far points do not choose the axis
         widths = ranked[-1 - trim] - ranked[trim]
         axis = int(widths.argmax())
-        if len(points) < 1.5 * SAMPLES or not widths[axis]:
+        if leaves == 1 or not widths[axis]:
             box[REACH] = np.maximum(widths * (2 / 3), np.finfo(float).tiny)
             boxes.append(box.ravel())
             return -len(boxes)
         number, column = len(cuts), ranked[:, axis]
-        value = column[int(shares[number] * len(points))]
+        lower = round(shares[number] * leaves)
+        value = column[lower * len(points) // leaves]
         value = value if value < column[-1] else column[column < value][-1]
         cuts.append([axis, value])
         is_below, below, above = points[:, axis] <= value, box.copy(), box.copy()
         below[HIGH, axis] = above[LOW, axis] = value
-        cuts[number] += [grow(points[is_below], below), grow(points[~is_below], above)]
+        cuts[number] += [
+            grow(points[is_below], lower, below),
+            grow(points[~is_below], leaves - lower, above),
+        ]
         return number
 
-    grow(sample, np.repeat([[-np.inf], [np.inf], [1.0]], sample.shape[1], axis=1))
+    grow(sample, count, np.repeat([[-np.inf], [np.inf], [1.0]], sample.shape[1], axis=1))
     return np.array(cuts or [[0, np.inf, -1, -1]], np.float64), np.array(boxes)
 
 
@@ -106,7 +100,11 @@ def choose_cuts(work: Work, _: int) -> bool:
     state.draft.append(_positions_of(work.clouds, entries, state.schedule.rounds))
     if stop < plan.count:
         return False
-    cuts, boxes = _cut_sample(state.draft.rows.read(0, state.draft.count), state.schedule.rounds)
+    # Equal blocks, and an even number of them, keep threads from waiting for each other.
+    count = max(2 * -(-plan.count // (2 * state.schedule.block_size)), MIN_COUNT)
+    cuts, boxes = _cut_sample(
+        state.draft.rows.read(0, state.draft.count), count, state.schedule.rounds
+    )
     arrays = work.keep(cuts), work.keep(boxes)
     state.blocks = Blocks(
         *arrays, work.zeros(plan.count, np.int32), work.zeros(len(boxes), np.int64)

@@ -11,17 +11,19 @@ from numpy.typing import NDArray
 
 from geomatch.ctransform.interface import CTransform, Effort
 from geomatch.kernels.products import UNIT, exact_dot
+from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport import schedule
 from geomatch.solvers.transport.costing import Geometry
-from geomatch.solvers.transport.indexing import put
+from geomatch.solvers.transport.indexing import Merge, put
 from geomatch.solvers.transport.masses import BOUNDLESS
-from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Range, Work
+from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Range, Verdict, Work
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
 SEARCH_SHARE = 1 / 32  # of the gap that is allowed, may be lost to ending searches early
+FIRST_SEARCH_SHARE = 1 / 8  # the same on a new level, where edges may be long and searches slow
 # In allowed gaps: a weightless column's price goes no lower, or it would cost the others digits.
 MAX_DISCOUNT = 2.0**34
 
@@ -80,9 +82,16 @@ def _search(work: Work, side: int) -> bool:
         if not work.transform.update(work.pool, work.updating):
             return False
         work.updating = None
-    tolerance = SEARCH_SHARE * schedule.precision(work) * work.mean_cost
-    hints, ceiling = (state.hints, None) if side == A else (None, state.span.high)
-    task = _Search(work.transform, cloud, hints, tolerance, ceiling, into)
+    share = (
+        SEARCH_SHARE
+        if state.schedule.rounds and state.schedule.verdict is not Verdict.REFINE
+        else FIRST_SEARCH_SHARE
+    )
+    tolerance = share * schedule.precision(work) * work.mean_cost
+    hints, ceiling = (state.hints, None) if side == A else (state.column_hints, state.span.high)
+    task = _Search(
+        work.transform, cloud, None if hints is ABSENT else hints, tolerance, ceiling, into
+    )
     spans = Spans(cloud.size, geometry_of(work).search_rows(cloud.size, given.rows))
     state.tally += sum(sweep(work.pool, task, spans, state.cursor, writes=[into]))
     return state.cursor.is_past(spans)
@@ -120,9 +129,42 @@ def clear_prices(work: Work, _: int) -> bool:
     return True
 
 
+def share_slack(work: Work, _: int) -> bool:
+    """Raise each row's dual by its share of its entries' slack, which is as the ends' masses.
+
+    The c-transform gives a row the least that any column allows, so one price that is too low
+    lowers many duals. From halfway to what the plan asks, the transform back mends that price.
+    """
+    state, (a, b) = work.state, work.clouds
+    span = work.next_span(state.plan.count, MASS + 1)
+    entries = state.plan.rows.read(*span)
+    rows, columns, masses = (entries[entries[:, A] != SPARE] if work.has_capacity else entries).T
+    values = geometry_of(work).costs(a.points, b.points, rows, columns) + state.prices.take(columns)
+    shares = masses / (a.masses.take(rows) + b.masses.take(columns))
+    put(work.pool, state.duals, rows, (values - state.duals.take(rows)) * shares, Merge.ADD)
+    return span[1] == state.plan.count
+
+
+def hint_columns(work: Work, _: int) -> bool:
+    """Note a row of each column, where a search for its best may start, and make room for it."""
+    state, count = work.state, work.clouds[B].size
+    if work.is_starting:
+        state.prices, state.column_hints = (
+            work.zeros(count, np.float64),
+            work.zeros(count, np.int32),
+        )
+    span = work.next_span(state.plan.count, MASS + 1)
+    entries = state.plan.rows.read(*span)
+    put(work.pool, state.column_hints, entries[:, B], entries[:, A])
+    return span[1] == state.plan.count
+
+
 def interpolate_prices(work: Work, _: int) -> bool:
-    """Give each new column the least price at which it tempts no row."""
-    return _search(work, B)
+    """Give each column the least price at which it tempts no row."""
+    if not _search(work, B):
+        return False
+    work.state.column_hints = ABSENT
+    return True
 
 
 def weigh_debts(work: Work, _: int) -> bool:

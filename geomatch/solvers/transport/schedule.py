@@ -4,13 +4,18 @@ import math
 
 from geomatch.result import gap_of
 from geomatch.solvers.transport import sizes
-from geomatch.solvers.transport.state import A, B, Schedule, Verdict, Work
+from geomatch.solvers.transport.state import A, B, Schedule, Treatment, Verdict, Work
 from geomatch.solvers.transport.subproblem import Demand
 
 WHOLE = 1 << 60  # as a block's size: the whole plan
 MIN_ROUNDS, MAX_ROUNDS = 3, 8  # at one size: the first few rounds' votes cover the cuts
-COARSE_GAP = 0.05  # after a round of large blocks, this shows a plan that is right at long range
-WILD_GAP = 0.5  # after such a round, this shows that the blocks disagree on more than constants
+COARSE_ROUNDS = 2  # of simplex blocks on a coarse level: the second mends the cuts of the first
+COARSE_GAP = 0.05  # after them, this shows a plan that is right at long range
+WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
+# In goals: the gaps that tightening may close, and that bids may after patches or the simplex.
+TIGHTENING_REACH, PATCH_REACH, BID_REACH = 8, 6, 3
+FURTHER_REACH = 2.5, 1.3  # the same for each round of large patches that may follow
+MAX_GAIN = 12  # in goals, of an opening round that is then priced
 GROWTH = 4
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
 BLOCK_PASSES = 8  # of pricing, at most: a block that stops far from its optimum has wild prices
@@ -41,7 +46,24 @@ def demand(work: Work) -> Demand:
     """What this round asks of each block."""
     state, now = work.state, work.state.schedule
     passes = WHOLE_PASSES << now.whole_rounds if now.block_size == WHOLE else BLOCK_PASSES
-    return Demand(precision(work), float(state.total), work.mean_cost * state.total, passes)
+    patch_sizes = {
+        Treatment.OPENING: sizes.OPENING_PATCHES,
+        Treatment.PATCHES: sizes.MIDDLE_PATCHES,
+        Treatment.PATCHES_AND_BIDS: sizes.LARGE_PATCHES,
+    }.get(now.treatment, ())
+    slack = min(now.gap or 1.0, 1.0) * work.mean_cost if has_bid(work) else None
+    cost = work.mean_cost * state.total
+    return Demand(precision(work), float(state.total), cost, passes, patch_sizes, slack)
+
+
+def has_bid(work: Work) -> bool:
+    """Whether this round's prices come from bids."""
+    return work.state.schedule.treatment in (Treatment.BIDS, Treatment.PATCHES_AND_BIDS)
+
+
+def votes_alone(work: Work) -> bool:
+    """Whether this round's prices already agree across blocks, so that older votes add nothing."""
+    return has_bid(work) or work.state.schedule.block_size == WHOLE
 
 
 def sides_to_refine(work: Work) -> list[int]:
@@ -66,15 +88,15 @@ def begin_level(work: Work, _: int) -> bool:
         decay = min(max(last / earlier if earlier else 0.0, 0.25), 1.0)
         goal = math.prod([min(eps, 1.0) * COARSE_SHARE, *[decay] * left])
     scale = _finest_size(work) / sum(cloud.size for cloud in work.clouds)
+    size = min(sizes.BLOCK_SIZE * max(scale / GROWTH, 1), _largest_block(work) / 2)
     state.schedule = Schedule(
-        goal=goal,
-        gap=before.gap,
-        planned_size=int(
-            min(max(sizes.OPENING_SIZE * scale, sizes.BLOCK_SIZE), sizes.MAX_PLANNED_SIZE)
-        ),
-        level_costs=before.level_costs,
+        goal=goal, gap=before.gap, planned_size=int(size), level_costs=before.level_costs
     )
     return True
+
+
+def _largest_block(work: Work) -> int:
+    return sizes.largest_block(_finest_size(work))
 
 
 def _is_over(work: Work, gap: float) -> bool:
@@ -82,7 +104,7 @@ def _is_over(work: Work, gap: float) -> bool:
     if gap <= now.goal and (not gap or now.rounds or precision(work)):
         return True
     if _levels_left(work):
-        return now.whole_rounds > 0 or (now.rounds > 1 and gap <= COARSE_GAP)
+        return now.whole_rounds > 0 or (now.simplex_rounds >= COARSE_ROUNDS and gap <= COARSE_GAP)
     # Rounding alone is left to blame for the gap, and the run will say so.
     return now.idle_rounds > 1 or any(side.is_restored for side in work.state.sides)
 
@@ -101,32 +123,85 @@ def restore_prices(work: Work, _: int) -> bool:
     return True
 
 
-def _is_stalling(work: Work) -> bool:
-    """Whether prices got worse, or two more rounds like the last would still miss the goal."""
-    now = work.state.schedule
-    gaps, goal = now.gaps, now.goal
-    if gaps and (gaps[-1] > WILD_GAP or (len(gaps) > 1 and work.state.bound < now.best_bound)):
+def _is_stalling(gaps: list[float], goal: float) -> bool:
+    """Whether the gap grew, or two more rounds like the last would still miss the goal."""
+    if gaps and gaps[-1] > WILD_GAP:
         return True
-    if len(gaps) < MIN_ROUNDS:
+    if len(gaps) < 2:
         return False
-    ratio = gaps[-1] / gaps[-2] if gaps[-2] < math.inf else 1.0
-    return gaps[-1] * ratio * ratio > goal or len(gaps) >= MAX_ROUNDS
+    ratio = gaps[-1] / gaps[-2]
+    is_slow = len(gaps) >= MIN_ROUNDS and gaps[-1] * ratio * ratio > goal
+    return ratio >= 1 or is_slow or len(gaps) >= MAX_ROUNDS
 
 
-def _next_size(work: Work) -> int:
-    """The first round has small blocks, which remove the local faults of a refined plan cheaply."""
-    now, entries = work.state.schedule, work.state.plan.count
+def _next_treatment(work: Work, gap: float) -> Treatment:
+    """Patches come first, and bids if the goal is near. The simplex method does the rest."""
+    now = work.state.schedule
+    last, may_bid = now.treatment, not _levels_left(work)
+    if _must_be_whole(work):
+        return Treatment.SIMPLEX
+    if not now.rounds:
+        return Treatment.OPENING
+    if last is Treatment.OPENING:
+        return Treatment.PATCHES
+    if last in (Treatment.PATCHES, Treatment.SIMPLEX):
+        reach = PATCH_REACH if last is Treatment.PATCHES else BID_REACH
+        return Treatment.BIDS if may_bid and gap <= reach * now.goal else Treatment.SIMPLEX
+    reaches = () if now.simplex_rounds else FURTHER_REACH[now.rounds - 3 :]
+    is_near = reaches and gap <= reaches[0] * now.goal
+    return Treatment.PATCHES_AND_BIDS if is_near else Treatment.SIMPLEX
+
+
+def _must_be_whole(work: Work) -> bool:
     is_wide = work.space.metric.dim > sizes.MAX_BLOCK_DIMENSIONS or work.state.is_dense
-    if is_wide or now.whole_rounds or not precision(work):
-        return WHOLE
-    if not now.rounds and entries > sizes.MIN_BLOCKS * sizes.OPENING_SIZE:
-        return sizes.OPENING_SIZE
-    if _is_stalling(work):
+    return bool(is_wide or work.state.schedule.whole_rounds or not precision(work))
+
+
+def _simplex_size(work: Work) -> int:
+    """Blocks grow when they stall, up to the whole plan."""
+    state, now = work.state, work.state.schedule
+    if _is_stalling(now.gaps, now.goal):
         now.planned_size, now.gaps = now.planned_size * GROWTH, []
-        if now.best_bound > max(work.state.bound, 0):
-            work.state.prices, work.state.ballots = now.best_prices, []
-    size = now.planned_size if now.planned_size > sizes.MAX_PLANNED_SIZE else sizes.BLOCK_SIZE
-    return WHOLE if sizes.MIN_BLOCKS * size >= entries else now.planned_size
+        if now.best_bound > max(state.bound, 0):
+            state.prices, state.ballots = now.best_prices, []
+    most = sizes.MIN_BLOCKS * now.planned_size
+    if 2 * now.planned_size <= _largest_block(work):
+        most = min(most, _largest_block(work))
+    return WHOLE if _must_be_whole(work) or state.plan.count <= most else now.planned_size
+
+
+def _plan_round(work: Work, gap: float) -> None:
+    state, now = work.state, work.state.schedule
+    if now.rounds and now.treatment is Treatment.SIMPLEX:
+        now.gaps.append(gap)
+    now.resets_prices = state.span.high - state.span.low > MAX_PRICE * now.goal * now.cost
+    now.treatment = _next_treatment(work, gap)
+    is_simplex = now.treatment is Treatment.SIMPLEX
+    now.block_size = _simplex_size(work) if is_simplex else sizes.PATCHED_SIZE
+    now.rounds, now.is_tightened = now.rounds + 1, False
+    now.simplex_rounds += is_simplex
+
+
+def _should_tighten(work: Work, gap: float) -> bool:
+    """Before the second round, the plan is seldom good enough for that to help."""
+    now = work.state.schedule
+    if now.is_tightened or now.block_size == WHOLE or not now.rounds:
+        return False
+    return now.rounds > 1 or gap <= TIGHTENING_REACH * now.goal
+
+
+def is_worth_pricing(work: Work) -> bool:
+    """Not if the opening has gained so much that its cuts alone must leave too large a gap."""
+    now = work.state.schedule
+    gain = now.cost - work.mean_cost
+    return now.treatment is not Treatment.OPENING or gain <= MAX_GAIN * now.goal * work.mean_cost
+
+
+def plan_unpriced(work: Work, _: int) -> bool:
+    """Go on to the next round without measuring the gap."""
+    work.state.schedule.cost = work.mean_cost
+    _plan_round(work, math.inf)
+    return True
 
 
 def judge(work: Work, _: int) -> bool:
@@ -138,15 +213,14 @@ def judge(work: Work, _: int) -> bool:
     now.idle_rounds, now.cost = (now.idle_rounds + 1) * is_idle, work.mean_cost
     if state.bound > now.best_bound:
         now.best_bound, now.best_prices = state.bound, state.prices
-    if now.rounds > 1:
-        now.gaps.append(gap)
     if _is_over(work, gap):
         now.verdict = Verdict.REFINE if sides_to_refine(work) else Verdict.SOLVED
         now.level_costs.append(now.cost)
-        return True
-    now.resets_prices = state.span.high - state.span.low > MAX_PRICE * now.goal * now.cost
-    now.verdict, now.block_size = Verdict.IMPROVE, _next_size(work)
-    now.rounds += 1
+    elif _should_tighten(work, gap):
+        now.verdict, now.is_tightened = Verdict.TIGHTEN, True
+    else:
+        now.verdict = Verdict.IMPROVE
+        _plan_round(work, gap)
     return True
 
 

@@ -1,9 +1,15 @@
 """How many entries a block has, and the memory that it takes. Nothing here loads numba."""
 
-OPENING_SIZE = 2048  # smaller blocks spend their time in Python, and larger ones on long cycles
-BLOCK_SIZE = 32_768  # after the opening: the prices of two or three such rounds certify 1%
-MAX_PLANNED_SIZE = 65_536  # on coarse levels; a larger block is used only after a stall
-MIN_BLOCKS = 3  # with fewer, the several rounds that blocks need take longer than one whole solve
+PATCHED_SIZE = 131_072  # of a block for patches or bids, which need only that its cuts be few
+# The most entries in a patch, sweep by sweep. A pivot takes longer in a large patch, so small ones
+# do what they can first.
+OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (64, 128, 256, 256), (256, 512, 512), (1024, 1024)
+BLOCK_SIZE = 32_768  # of a block for the simplex method, at first
+MIN_LARGEST = 131_072
+LARGEST_SHARE = (
+    60  # the level three above the finest, with a 64th of its entries, must be one block
+)
+MIN_BLOCKS = 4  # with fewer, the several rounds that blocks need take longer than one whole solve
 MAX_BLOCK_DIMENSIONS = 8  # above this, nearly all of a block lies at its edge
 BLOCK_SHARE = 0.85  # of the tiles' budget, that blocks may take
 
@@ -13,7 +19,14 @@ def block_bytes(entries: int, dim: int) -> int:
     return entries * (500 + 24 * dim)
 
 
+def largest_block(entries: int) -> int:
+    """The limit on simplex blocks in a run that does not stall, from the finest level's entries."""
+    return max(MIN_LARGEST, entries // LARGEST_SHARE)
+
+
 def planned_bytes(rows: int, dim: int) -> int:
-    """For the largest block of a run that does not stall. Blocks vary by a factor of two."""
-    entries = 2 * rows if dim > MAX_BLOCK_DIMENSIONS else min(2 * rows, 2 * MAX_PLANNED_SIZE)
-    return block_bytes(entries, dim)
+    """For the largest block of a run that does not stall."""
+    entries = 2 * rows
+    return block_bytes(
+        entries if dim > MAX_BLOCK_DIMENSIONS else min(entries, largest_block(entries)), dim
+    )

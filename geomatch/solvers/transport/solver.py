@@ -63,6 +63,8 @@ STAGES: dict[str, Callable[[Work, int], bool]] = {
     "add spare": refinement.add_spare,
     "price rows": pricing.price_rows,
     "clear prices": pricing.clear_prices,
+    "share slack": pricing.share_slack,
+    "hint columns": pricing.hint_columns,
     "interpolate prices": pricing.interpolate_prices,
     "price line": pricing.price_line,
     "add up costs": pricing.add_up_costs,
@@ -72,6 +74,7 @@ STAGES: dict[str, Callable[[Work, int], bool]] = {
     "settle prices": pricing.settle_prices,
     "find duals": pricing.find_duals,
     "judge": schedule.judge,
+    "plan unpriced": schedule.plan_unpriced,
     "choose cuts": partition.choose_cuts,
     "find blocks": partition.find_blocks,
     "group entries": partition.group_entries,
@@ -117,8 +120,9 @@ _PREPARE = [
 ]
 _REFINE_B = [
     *_on(A, "find range", "price rows"),
-    *_on(B, "split plan", "add spare", "clear prices", "interpolate prices"),
+    *_on(B, "split plan", "add spare", "hint columns", "interpolate prices"),
 ]
+_TIGHTEN = _once("find range", "price rows", "hint columns", "interpolate prices")
 _BEGIN_LEVEL = _once("add up costs", "begin level")
 _PRICE = _on(B, "find range", "weigh debts", "settle prices", "find duals", "judge")
 _IMPROVE = _once("choose cuts", "find blocks", "group entries", "solve blocks")
@@ -150,7 +154,7 @@ class Transport:
     def repair(self) -> bool:
         def steps() -> list[Step]:
             if self._state.plan.count:
-                return _PRICE
+                return _PRICE if schedule.is_worth_pricing(self._work) else _once("plan unpriced")
             line = _once("price line") if levels.is_line(self._work) else []
             return _PREPARE + line + _BEGIN_LEVEL + _PRICE
 
@@ -166,6 +170,8 @@ class Transport:
         def steps() -> list[Step]:
             if self._state.schedule.verdict is Verdict.IMPROVE:
                 return _once("restore prices") if schedule.has_good_prices(self._work) else _BLEND
+            if self._state.schedule.verdict is Verdict.TIGHTEN:
+                return _once("share slack") * (not schedule.has_bid(self._work)) + _TIGHTEN
             sides = schedule.sides_to_refine(self._work)
             return _REFINE_B * (B in sides) + _on(A, "split plan") * (A in sides) + _BEGIN_LEVEL
 

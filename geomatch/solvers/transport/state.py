@@ -105,7 +105,17 @@ class Range(NamedTuple):
 class Verdict(enum.Enum):
     """What a pricing calls for."""
 
-    IMPROVE, REFINE, SOLVED = "improve", "refine", "solved"
+    IMPROVE, TIGHTEN, REFINE, SOLVED = "improve", "tighten", "refine", "solved"
+
+
+class Treatment(enum.Enum):
+    """What a round does with each block."""
+
+    OPENING = "opening"  # sweeps of small patches
+    PATCHES = "patches"  # sweeps of larger ones
+    BIDS = "bids"  # the prices alone are refined
+    PATCHES_AND_BIDS = "patches and bids"
+    SIMPLEX = "simplex"  # it is solved as one problem
 
 
 @attrs.define
@@ -118,7 +128,10 @@ class Schedule:
     gaps: list[float] = attrs.Factory(list)  # since the blocks last grew
     rounds: int = 0
     block_size: int = 0
-    planned_size: int = 0  # after the opening rounds
+    planned_size: int = 0  # of blocks for the simplex method
+    treatment: Treatment = Treatment.SIMPLEX  # of the blocks in the last round
+    simplex_rounds: int = 0
+    is_tightened: bool = False  # since the last round
     whole_rounds: int = 0
     is_exhausted: bool = False  # the last round found no edge to enter anywhere
     idle_rounds: int = 0  # such rounds in a row that gained little
@@ -187,6 +200,7 @@ class State:
     debt: int = 0
     duals: PagedArray = ABSENT
     hints: PagedArray = ABSENT
+    column_hints: PagedArray = ABSENT
     prices: PagedArray = ABSENT
     ballots: list[Ballot] = attrs.Factory(list)  # the latest first
     links: Table = attrs.Factory(Table)

@@ -7,7 +7,7 @@ import numpy as np
 
 from geomatch.ctransform.interface import Effort
 from geomatch.runtime.tasks import R, Span, Spans, WorkerPool
-from geomatch.solvers.transport.basis import Edges, Floats, Indices, Masses
+from geomatch.solvers.transport.basis import Edges, Floats, Indices, Masses, joined
 from geomatch.solvers.transport.costing import Geometry, Targets
 from geomatch.solvers.transport.simplex import basis_of, noise_of, optimise, support
 
@@ -35,12 +35,24 @@ class Demand(NamedTuple):
     """When to stop: at a gap of `goal`, or after so many `passes` of pricing and pivoting.
 
     The gap is measured against the whole plan, which has `total` mass and `other_cost` elsewhere.
+    If there are `patch_sizes`, a sweep of patches is made for each instead. With the plan's mean
+    `slack`, the prices come from bids instead.
     """
 
     goal: float
     total: float
     other_cost: float
     passes: int
+    patch_sizes: tuple[int, ...]
+    slack: float | None
+
+    @property
+    def is_for_simplex(self) -> bool:
+        return not self.patch_sizes and self.slack is None
+
+    def allowance(self, entries: Edges, masses: Masses) -> float:
+        """The slack that a unit of mass may have, if a block has these entries."""
+        return self.goal * (self.other_cost + total_of(entries.costs, masses)) / self.total
 
 
 class Outcome(NamedTuple):
@@ -57,11 +69,7 @@ class StoppedError(Exception):
     """The run is being stopped, so the work on this problem is dropped."""
 
 
-def _joined(parts: list[Edges]) -> Edges:
-    return Edges(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _total(values: Floats, masses: Masses) -> float:
+def total_of(values: Floats, masses: Masses) -> float:
     """Added in turn, which gives the same bits on every machine."""
     return float(np.cumsum(values * masses)[-1])
 
@@ -75,6 +83,10 @@ class Host(NamedTuple):
     def check(self) -> None:
         if self.pool and self.pool.stopping:
             raise StoppedError
+
+    @property
+    def threads(self) -> int:
+        return self.pool.workers if self.pool and self.is_alone else 1
 
     def each(self, work: Callable[[Span], R], spans: Spans) -> list[R]:
         return self.pool.each(work, spans) if self.pool and self.is_alone else [*map(work, spans)]
@@ -108,7 +120,7 @@ class _Search:
             return Edges(own[is_kept], found[is_kept], costs[is_kept])
 
         self._targets.set_prices(prices)
-        return best, _joined(self._host.each(search, Spans(len(best), self._targets.task_rows)))
+        return best, joined(self._host.each(search, Spans(len(best), self._targets.task_rows)))
 
 
 class _Pricer:
@@ -142,7 +154,7 @@ class _Pricer:
         slacks = (
             entries.costs + prices.take(columns) - np.append(best, prices.min()).take(entries.tails)
         )
-        return _total(slacks, masses), found
+        return total_of(slacks, masses), found
 
 
 def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
@@ -154,19 +166,19 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
     edges, mass = entries, float(masses.sum(where=entries.tails < len(problem.a)))
     if problem.has_spare:
         heads = np.arange(rows, rows + columns, dtype=np.int32)
-        edges = _joined(
+        edges = joined(
             [edges, Edges(np.full(columns, rows - 1, np.int32), heads, np.zeros(columns))]
         )
     basis, is_exhausted = basis_of(rows, entries, masses, prices), False
     for number in range(demand.passes):
-        allowance = demand.goal * (demand.other_cost + _total(entries.costs, masses)) / demand.total
+        allowance = demand.allowance(entries, masses)
         least_gain = max(PIVOT_SHARE * allowance, 2 * noise_of(basis))
         bars = basis.potential[:rows] - least_gain if number else None
         slack, found = pricer.price(entries, masses, prices, bars, SEARCH_SHARE * allowance)
         is_exhausted = bool(number) and not any(len(part.costs) for part in found)
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
-        edges, start = _joined([edges, *found]), 0
+        edges, start = joined([edges, *found]), 0
         while start >= 0:
             host.check()
             start = optimise(basis, edges, PIVOT_SHARE * allowance, start)

@@ -61,7 +61,10 @@ def against_pot(a, b, weights_a=None, weights_b=None, eps=0.01, **options):
 
 def use_small_blocks(monkeypatch):
     """Reach blocks, their votes and their growth at sizes that POT solves in a moment."""
-    monkeypatch.setattr(sizes, "OPENING_SIZE", 128)
+    monkeypatch.setattr(sizes, "PATCHED_SIZE", 800)
+    monkeypatch.setattr(sizes, "OPENING_PATCHES", (16, 32, 32))
+    monkeypatch.setattr(sizes, "MIDDLE_PATCHES", (32, 64, 64))
+    monkeypatch.setattr(sizes, "LARGE_PATCHES", (128, 128))
     monkeypatch.setattr(sizes, "BLOCK_SIZE", 400)
 
 

@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import geomatch
-from geomatch.solvers.transport import sizes, solver
+from geomatch.solvers.transport import schedule, sizes
+from geomatch.solvers.transport.state import Treatment
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
 
@@ -18,21 +19,35 @@ def test_every_metric(options, monkeypatch):
     against_pot(180 * a - 90, 180 * b - 90, *weights, **options)
 
 
-def test_blocks_alone_certify_and_larger_ones_follow_a_stall(monkeypatch):
-    counts, fit = [], solver.STAGES["group entries"]
+@pytest.fixture
+def rounds(monkeypatch):
+    """The treatment and the number of blocks of each round on the finest level."""
+    seen, plan_round = [], schedule._plan_round
 
-    def counting(work, side):
-        counts.append(work.state.blocks.ends.rows)
-        return fit(work, side)
+    def noting(work, gap):
+        plan_round(work, gap)
+        now = work.state.schedule
+        del seen[: len(seen) * (now.rounds == 1)]
+        seen.append((now.treatment, -(-work.state.plan.count // now.block_size)))
 
-    monkeypatch.setitem(solver.STAGES, "group entries", counting)
-    certified(*weighted(55_000), eps=0.03, metric="sqeuclidean")
-    assert counts[-1] > 1
-    counts.clear()
-    monkeypatch.setattr(sizes, "OPENING_SIZE", 100)
+    monkeypatch.setattr(schedule, "_plan_round", noting)
+    return seen
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_patches_and_bids_certify_random_weights(dim, rounds, monkeypatch):
+    monkeypatch.setattr(sizes, "PATCHED_SIZE", 16_384)
+    certified(*weighted(20_000, dim=dim))
+    assert (Treatment.BIDS, 3) in rounds
+    assert Treatment.SIMPLEX not in dict(rounds)
+
+
+def test_simplex_blocks_follow_a_stall_and_grow(rounds, monkeypatch):
+    use_small_blocks(monkeypatch)
     monkeypatch.setattr(sizes, "BLOCK_SIZE", 100)
     against_pot(*weighted(1000), eps=1e-6)
-    assert counts[-1] == 1 < counts[-2] < 10 < max(counts)
+    counts = [count for treatment, count in rounds if treatment is Treatment.SIMPLEX]
+    assert counts[-1] == 1 < counts[-2] < 10 < counts[0]
 
 
 @pytest.mark.parametrize("dim", [3, 12, 200])

@@ -12,7 +12,7 @@ from geomatch.options import TRANSPORT, Options
 from geomatch.runtime import budget, tasks
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
-from geomatch.solvers.transport import blocks, solver, subproblem
+from geomatch.solvers.transport import blocks, patches, solver, subproblem
 from geomatch_storage import open_store
 from geomatch_storage.paging import Pager
 from tests.solvers.transport.support import assert_same_bits, certified, use_small_blocks, weighted
@@ -96,20 +96,23 @@ def heeds_ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def test_ctrl_c_within_a_block_saves_the_work(problem, plan, tmp_path, monkeypatch, heeds_ctrl_c):
-    calls, optimise = [], subproblem.optimise
+@pytest.mark.parametrize(("module", "step"), [(subproblem, "optimise"), (patches, "cut")])
+def test_ctrl_c_within_a_block_saves_the_work(
+    module, step, problem, plan, tmp_path, monkeypatch, heeds_ctrl_c
+):
+    calls, original = [], getattr(module, step)
 
-    def interrupting(basis, *rest):
-        calls.append(basis.rows)
-        if len(calls) == 30:
+    def interrupting(*given):
+        calls.append(step)
+        if len(calls) == 3:
             os.kill(os.getpid(), signal.SIGINT)
-        return optimise(basis, *rest)
+        return original(*given)
 
     with monkeypatch.context() as patch:
-        patch.setattr(subproblem, "optimise", interrupting)
+        patch.setattr(module, step, interrupting)
         with pytest.raises(KeyboardInterrupt, match="geomatch resume"):
             geomatch.transport(*problem, eps=0.05, store=tmp_path, workers=1)
-    assert len(calls) == 30
+    assert len(calls) == 3
     for _ in range(2):
         assert_same_bits(plan, geomatch.resume(tmp_path))
 

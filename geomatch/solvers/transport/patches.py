@@ -1,0 +1,282 @@
+"""Improve a block by sweeps of patches: a few hundred entries, solved on all pairs of their ends.
+
+Each sweep cuts along other planes. That removes a refined plan's local faults in a fraction of the
+time that the block would take as one problem. Each patch votes on its columns' prices, and the
+votes of the last few sweeps are stitched together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geomatch.kernels.jit import inline, kernel, subroutine
+from geomatch.kernels.metrics import LANES, PACKET, RUN, RUN_COSTS, Metric, costs_to_run
+from geomatch.kernels.simd import Memory, load, pointer, scratch, store
+from geomatch.options import MAX_TREE_DIMENSIONS
+from geomatch.runtime.tasks import Span, Spans
+from geomatch.solvers.transport.basis import (
+    Basis,
+    Edges,
+    Floats,
+    Indices,
+    Masses,
+    joined,
+    span_plan,
+)
+from geomatch.solvers.transport.cuts import cut, positions
+from geomatch.solvers.transport.dense_simplex import WIDTH, optimise_densely
+from geomatch.solvers.transport.stitching import Links, shifts_for
+from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem
+
+PIVOT_SHARE = 0.3  # of the allowance: an edge that gains less does not enter
+VOTING_SWEEPS = 4  # the last ones; earlier patches are small, and saw a worse plan
+DECAY = 0.7  # of a vote's weight for each sweep since
+MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
+SAMPLED_VOTES = 24  # of each patch, on average, are enough to fit its constant
+MAX_ENTRIES = 1.5  # for each node: in many dimensions, patches split the points ever further
+_RUN_POINTS = RUN * MAX_TREE_DIMENSIONS
+
+
+class _Block(NamedTuple):
+    """A `Problem` as the kernel sees it. Nodes are numbered as in its entries."""
+
+    metric: Metric
+    a: Floats
+    b: Floats
+    rows: int
+    prices: Floats
+    column_masses: Floats
+
+
+class _Patches(NamedTuple):
+    """Entries, their positions, and their order by patch, with the end of each."""
+
+    entries: Edges
+    masses: Masses
+    places: Floats
+    order: Indices
+    ends: Indices
+
+
+class _Votes(NamedTuple):
+    """Each patch's prices for its columns. `anchors` marks the patches with spare capacity."""
+
+    patches: Indices
+    columns: Indices
+    weights: Floats
+    prices: Floats
+    anchors: NDArray[np.bool_]
+
+
+class _Room(NamedTuple):
+    """For the patch in hand: each of the block's nodes' number in it or -1, and the reverse."""
+
+    numbers: Indices
+    nodes: Indices
+    entries: Edges
+    masses: Masses
+    prices: Floats
+    weights: Floats
+    matrix: Floats
+    chains: Indices
+    basis: Basis
+
+
+def _new_edges(count: int) -> Edges:
+    return Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
+
+
+def _room_for(nodes: int, size: int) -> _Room:
+    most = 2 * size + WIDTH
+    parent, count, last, following, preceding = np.empty((5, most), np.int32)
+    flow, (cost, potential) = np.empty(most, np.int64), np.zeros((2, most))
+    return _Room(
+        numbers=np.full(nodes, -1, np.int32),
+        nodes=np.empty(most, np.int32),
+        entries=_new_edges(size),
+        masses=np.empty(size, np.int64),
+        prices=np.empty(size),
+        weights=np.empty(size),
+        matrix=np.empty((size + RUN) * (size + WIDTH)),
+        chains=np.empty(2 * most, np.int32),
+        basis=Basis(0, parent, count, last, following, preceding, flow, cost, potential),
+    )
+
+
+@inline
+def _number(ends: Indices, chosen: Indices, room: _Room, first: int, into: Indices) -> int:
+    """Number one end of the chosen entries, from `first` on. Returns the next number."""
+    numbers, nodes, count = pointer(room.numbers, 0), pointer(room.nodes, 0), first
+    for k in range(len(chosen)):
+        node = pointer(ends, 0)[chosen[k]]
+        is_new = numbers[node] < 0
+        nodes[count], numbers[node] = node, count if is_new else numbers[node]
+        into[k], count = numbers[node], count + is_new
+    return count
+
+
+@subroutine
+def _fill_matrix(block: _Block, rows: Indices, columns: Indices, into: Memory, width: int) -> None:
+    packet, run = scratch(np.float64, PACKET), scratch(np.float64, _RUN_POINTS)
+    costs, dim, spare = scratch(np.float64, RUN_COSTS), block.metric.dim, len(block.a)
+    for top in range(0, len(rows), RUN):
+        for k in range(RUN):
+            point = pointer(block.a, min(rows[min(top + k, len(rows) - 1)], spare - 1) * dim)
+            for axis in range(dim):
+                run[k * dim + axis] = point[axis]
+        for left in range(0, len(columns), LANES):
+            for k in range(LANES):
+                column = columns[min(left + k, len(columns) - 1)] - block.rows
+                for axis in range(dim):
+                    packet[axis * LANES + k] = pointer(block.b, column * dim)[axis]
+            costs_to_run(block.metric, packet, run, costs)
+            for k in range(RUN):
+                store(into, (top + k) * width + left, load(costs, k * LANES, LANES))
+    for row in range(len(rows)):
+        for at in range(len(columns) if rows[row] == spare else 0):
+            into[row * width + at] = 0.0
+        for at in range(len(columns), width):
+            into[row * width + at] = np.inf
+
+
+@subroutine
+def _weigh(places: Floats, chosen: Indices, room: _Room, rows: int, columns: int) -> None:
+    """Add up each column's mass in the patch, weighted by how deep in its box that lies."""
+    depths = pointer(room.entries.costs, 0)
+    for k in range(len(chosen)):
+        depths[k] = 1.0
+    for axis in range(places.shape[1]):
+        low, high, keys = np.inf, -np.inf, pointer(places, axis)
+        for entry in chosen:
+            key = keys[entry * places.shape[1]]
+            low, high = key if key < low else low, key if key > high else high
+        scale = 1 / (high - low)
+        for k in range(len(chosen) if scale < np.inf else 0):
+            share = (keys[chosen[k] * places.shape[1]] - low) * scale
+            depths[k] *= 4 * share * (1 - share)
+    room.weights[:columns] = 0.0
+    for k in range(len(chosen)):
+        room.weights[room.entries.heads[k] - rows] += (depths[k] + MIN_DEPTH) * room.masses[k]
+
+
+@subroutine
+def _solve_patch(
+    block: _Block, patches: _Patches, chosen: Indices, tolerance: float, room: _Room
+) -> Basis:
+    count, own, tree = len(chosen), room.entries, room.basis
+    entries = Edges(own.tails[:count], own.heads[:count], own.costs[:count])
+    rows = _number(patches.entries.tails, chosen, room, count - count, entries.tails)
+    nodes = _number(patches.entries.heads, chosen, room, rows, entries.heads)
+    for k in range(count):
+        room.masses[k] = patches.masses[chosen[k]]
+    _weigh(patches.places, chosen, room, rows, nodes - rows)
+    width, matrix = nodes - rows + (rows - nodes) % WIDTH, pointer(room.matrix, 0)
+    _fill_matrix(block, room.nodes[:rows], room.nodes[rows:nodes], matrix, width)
+    for k in range(count):
+        entries.costs[k] = matrix[entries.tails[k] * width + entries.heads[k] - rows]
+    for node in range(rows, nodes):
+        room.prices[node - rows] = block.prices[room.nodes[node] - block.rows]
+    links = tree.parent[: nodes + 1], tree.size, tree.last, tree.following, tree.preceding
+    basis = Basis(rows, *links, tree.flow, tree.cost, tree.potential)
+    span_plan(basis, entries, room.masses, room.prices, room.chains)
+    optimise_densely(basis, entries, room.masses, room.matrix, width, tolerance)
+    return basis
+
+
+@kernel
+def _solve_patches(
+    block: _Block,
+    patches: _Patches,
+    tolerance: float,
+    room: _Room,
+    into: tuple[Edges, Masses],
+    votes: _Votes,
+) -> tuple[int, int]:
+    """Returns how many entries were made, and how many votes."""
+    (entries, masses), made, cast, start = into, 0, 0, 0
+    for patch, stop in enumerate(patches.ends):
+        basis = _solve_patch(block, patches, patches.order[start:stop], tolerance, room)
+        root, start = len(basis.parent) - 1, stop
+        spare = room.numbers[len(block.a)] if block.rows > len(block.a) else -1
+        votes.anchors[patch], zero = spare >= 0, basis.potential[spare if spare >= 0 else root]
+        for node in range(root):
+            room.numbers[room.nodes[node]], parent = -1, basis.parent[node]
+            if basis.flow[node]:
+                entries.tails[made] = room.nodes[min(node, parent)]
+                entries.heads[made] = room.nodes[max(node, parent)]
+                entries.costs[made], masses[made] = basis.cost[node], basis.flow[node]
+                made += 1
+        for node in range(basis.rows, root):
+            column = room.nodes[node] - block.rows
+            votes.patches[cast], votes.columns[cast] = patch, column
+            votes.weights[cast] = room.weights[node - basis.rows] / block.column_masses[column]
+            votes.prices[cast] = basis.potential[node] - zero - block.prices[column]
+            cast += 1
+    return made, cast
+
+
+def _sweep(
+    block: _Block, patches: _Patches, size: int, tolerance: float, host: Host
+) -> tuple[Edges, Masses, list[_Votes]]:
+    """Solve runs of patches side by side. The result does not depend on how many runs there are."""
+
+    def solve(span: Span) -> tuple[Edges, Masses, _Votes]:
+        start, ends = patches.ends[span[0] - 1] if span[0] else 0, patches.ends[slice(*span)]
+        own = patches._replace(order=patches.order[start : ends[-1]], ends=ends - np.int32(start))
+        count = len(own.order)
+        into = _new_edges(2 * count), np.empty(2 * count, np.int64)  # forests on the entries' ends
+        voters, columns, weights = _new_edges(count)
+        votes = _Votes(voters, columns, weights, np.empty(count), np.empty(len(ends), np.bool_))
+        room = _room_for(block.rows + len(block.b), min(size, count))
+        made, cast = _solve_patches(block, own, tolerance, room, into, votes)
+        votes = _Votes(
+            voters[:cast], columns[:cast], weights[:cast], votes.prices[:cast], votes.anchors
+        )
+        return into[0].at(slice(made)), into[1][:made], votes
+
+    count = len(patches.ends)
+    entries, masses, votes = zip(
+        *host.each(solve, Spans(count, -(-count // host.threads))), strict=True
+    )
+    return joined(list(entries)), np.concatenate(masses), list(votes)
+
+
+def _stitched(ballots: list[list[_Votes]], columns: int) -> Floats:
+    """Each column's mean vote, once the patches' constants are fitted on a sample of them."""
+    parts, first = [], 0
+    for age, ballot in enumerate(reversed(ballots)):
+        for own in ballot:
+            parts.append(
+                own._replace(patches=own.patches + first, weights=own.weights * DECAY**age)
+            )
+            first += len(own.anchors)
+    votes = _Votes(*map(np.concatenate, zip(*parts, strict=True)))
+    stride = max(columns * len(ballots) // first // SAMPLED_VOTES, 1)
+    sample = np.flatnonzero(votes.columns % stride == 0)
+    weights, judged = votes.weights[sample], votes.columns[sample] // stride + first
+    links = Links(votes.patches[sample], judged, weights, -weights * votes.prices[sample])
+    shifts = shifts_for(links, np.append(votes.anchors, np.zeros(columns // stride + 1, bool)))
+    prices = votes.weights * (votes.prices + shifts.take(votes.patches))
+    return np.bincount(votes.columns, prices) / np.bincount(votes.columns, votes.weights)
+
+
+def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
+    """Make a sweep for each of the demand's sizes of patch."""
+    entries, masses, rows = problem.entries, problem.masses, len(problem.a) + problem.has_spare
+    column_masses = np.bincount(entries.heads - rows, masses).astype(np.float64)
+    block = _Block(metric, problem.a, problem.b, rows, problem.prices, column_masses)
+    tolerance = PIVOT_SHARE * demand.allowance(entries, masses)
+    most = max(len(masses), min(2 * len(masses), MAX_ENTRIES * (rows + len(problem.b))))
+    ballots: list[list[_Votes]] = []
+    for number, size in enumerate(demand.patch_sizes):
+        host.check()
+        ends = entries.tails, entries.heads - np.int32(rows)
+        places = positions(problem.a, problem.b, *ends, seed * len(demand.patch_sizes) + number)
+        patches = _Patches(entries, masses, places, *cut(places, size))
+        found, moved, votes = _sweep(block, patches, size, tolerance, host)
+        ballots = [*ballots, votes][-VOTING_SWEEPS:] if demand.slack is None else []
+        if len(moved) <= most:
+            entries, masses = found, moved
+    prices = problem.prices + _stitched(ballots, len(problem.b)) if ballots else problem.prices
+    return Outcome(entries, masses, prices, 0.0 if problem.has_spare else None, False)
