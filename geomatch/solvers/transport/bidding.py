@@ -21,12 +21,12 @@ from geomatch.solvers.transport.subproblem import Host, Problem, total_of
 Singles = NDArray[np.float32]
 
 RANKS = 8  # candidate edges of a row, beside its entries
-INCREMENT = 0.45  # of the mean slack
+INCREMENT = 0.4  # of the mean slack
 MAX_RAISE = 16.0  # increments: beyond that a row's edges say little about its true second best
 FAR = 1e6  # increments: larger reduced costs are all alike
 SCRAP = 0.02  # of a row's mass: less is not worth a bid
 MIN_SLACK = 0.25  # of the whole plan's mean: a block with less need not be so fine
-SWEEPS, _TURNS = 6, 4  # over all rows, and turns in each: about ten bids a row
+SWEEPS, _TURNS = 10, 4  # over all rows, and turns in each: about fifteen bids a row
 _GROUP = 1024  # rows that take their turns together, and so stay in the cache
 MAX_WORK = 400  # edges visited for each node; heavy ones have long lists
 

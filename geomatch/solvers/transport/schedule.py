@@ -9,12 +9,13 @@ from geomatch.solvers.transport.subproblem import Demand
 
 WHOLE = 1 << 60  # as a block's size: the whole plan
 MIN_ROUNDS, MAX_ROUNDS = 3, 8  # at one size: the first few rounds' votes cover the cuts
-COARSE_ROUNDS = 2  # of simplex blocks on a coarse level: the second mends the cuts of the first
-COARSE_GAP = 0.05  # after them, this shows a plan that is right at long range
+# After each round of simplex blocks on a coarse level, the gap that shows a plan to be right at
+# long range. A fault there doubles with each finer level, where it also takes longer to mend.
+COARSE_GAPS = 0.01, 0.018, 0.025, 0.05
 WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
 # In goals: the gaps that tightening may close, and that bids may after patches or the simplex.
 TIGHTENING_REACH, PATCH_REACH, BID_REACH = 8, 6, 3
-FURTHER_REACH = 2.5, 1.3  # the same for each round of large patches that may follow
+FURTHER_REACH = 2.5, 1.5  # the same for each round of large patches that may follow
 MAX_GAIN = 12  # in goals, of an opening round that is then priced
 GROWTH = 4
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
@@ -104,7 +105,8 @@ def _is_over(work: Work, gap: float) -> bool:
     if gap <= now.goal and (not gap or now.rounds or precision(work)):
         return True
     if _levels_left(work):
-        return now.whole_rounds > 0 or (now.simplex_rounds >= COARSE_ROUNDS and gap <= COARSE_GAP)
+        enough = (0.0, *COARSE_GAPS)[min(now.simplex_rounds, len(COARSE_GAPS))]
+        return now.whole_rounds > 0 or gap <= enough
     # Rounding alone is left to blame for the gap, and the run will say so.
     return now.idle_rounds > 1 or any(side.is_restored for side in work.state.sides)
 
