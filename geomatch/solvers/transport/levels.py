@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.geometry.dimension import prefers_dense
+from geomatch.geometry.hashes import point_hashes
 from geomatch.geometry.kd_order import Cell, order_some
 from geomatch.geometry.kd_order import Side as Labelled
 from geomatch.kernels.metrics import HAVERSINE
@@ -16,6 +17,8 @@ from geomatch.solvers.transport.masses import BOUNDLESS, column_of, note_weights
 from geomatch.solvers.transport.state import Cloud, Work
 
 GROUP = 4  # points under one of the next level
+MIN_DITHERED = 2  # levels above the finest; just above it, the noise does more harm than good
+DITHER_GAIN = 1.25  # a level's cost falls by this factor only if edges are no longer than cells
 MAX_COARSEST = 256  # points a side: so few are solved as quickly with no start
 
 
@@ -122,6 +125,27 @@ def weigh_distinct(work: Work, side: int) -> bool:
         return True
     waiting, (_, masses, firsts) = state.spare_arrays[0], own.cloud
     return permute(work.pool, state.cursor, firsts, waiting, masses, gathers=True)
+
+
+def dither(work: Work, side: int) -> bool:
+    """Where edges are short, move each point of a new coarse level to one of its group, by lot.
+
+    If both sides have much the same density, their centres nearly coincide. Under a norm, the best
+    plan between those leaves most mass in place and sends the rest along a few narrow routes. The
+    finer levels want broad ones, and could widen them only by a block's width in each round.
+    """
+    own, before = work.state.sides[side], work.state.schedule
+    if own.levels_left < MIN_DITHERED or not before.first_cost > DITHER_GAIN * before.cost:
+        return True
+    fine, coarse = own.clouds[-2:]
+    start, stop = work.next_span(fine.size, work.space.metric.dim)
+    masses = np.append(fine.masses.read(start, stop), np.zeros((start - stop) % GROUP))
+    sums, numbers = masses.reshape(-1, GROUP).cumsum(axis=1), np.arange(start, stop, GROUP)
+    hashes = point_hashes(coarse.points.read(start // GROUP, start // GROUP + len(numbers)))
+    lots = (hashes >> np.uint64(48 - 16 * side) & np.uint64(0xFFFF)) / 2.0**16
+    chosen = (sums[:, :-1] <= lots[:, None] * sums[:, -1:]).sum(axis=1)
+    coarse.points.write(start // GROUP, fine.points.read(start, stop)[numbers - start + chosen])
+    return stop == fine.size
 
 
 def coarsen(work: Work, side: int) -> bool:

@@ -8,7 +8,6 @@ votes of the last few sweeps are stitched together.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from geomatch.kernels.jit import inline, kernel, subroutine
 from geomatch.kernels.metrics import LANES, PACKET, RUN, RUN_COSTS, Metric, costs_to_run
@@ -26,14 +25,13 @@ from geomatch.solvers.transport.basis import (
 )
 from geomatch.solvers.transport.cuts import cut, positions
 from geomatch.solvers.transport.dense_simplex import WIDTH, optimise_densely
-from geomatch.solvers.transport.stitching import Links, shifts_for
+from geomatch.solvers.transport.stitching import Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem
 
 PIVOT_SHARE = 0.3  # of the allowance: an edge that gains less does not enter
-VOTING_SWEEPS = 4  # the last ones; earlier patches are small, and saw a worse plan
+VOTING_SWEEPS = 3  # the last ones; earlier patches are small, and saw a worse plan
 DECAY = 0.7  # of a vote's weight for each sweep since
 MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
-SAMPLED_VOTES = 24  # of each patch, on average, are enough to fit its constant
 MAX_ENTRIES = 1.5  # for each node: in many dimensions, patches split the points ever further
 _RUN_POINTS = RUN * MAX_TREE_DIMENSIONS
 
@@ -57,16 +55,6 @@ class _Patches(NamedTuple):
     places: Floats
     order: Indices
     ends: Indices
-
-
-class _Votes(NamedTuple):
-    """Each patch's prices for its columns. `anchors` marks the patches with spare capacity."""
-
-    patches: Indices
-    columns: Indices
-    weights: Floats
-    prices: Floats
-    anchors: NDArray[np.bool_]
 
 
 class _Room(NamedTuple):
@@ -191,7 +179,7 @@ def _solve_patches(
     tolerance: float,
     room: _Room,
     into: tuple[Edges, Masses],
-    votes: _Votes,
+    votes: Votes,
 ) -> tuple[int, int]:
     """Returns how many entries were made, and how many votes."""
     (entries, masses), made, cast, start = into, 0, 0, 0
@@ -209,7 +197,7 @@ def _solve_patches(
                 made += 1
         for node in range(basis.rows, root):
             column = room.nodes[node] - block.rows
-            votes.patches[cast], votes.columns[cast] = patch, column
+            votes.pieces[cast], votes.columns[cast] = patch, column
             votes.weights[cast] = room.weights[node - basis.rows] / block.column_masses[column]
             votes.prices[cast] = basis.potential[node] - zero - block.prices[column]
             cast += 1
@@ -218,19 +206,19 @@ def _solve_patches(
 
 def _sweep(
     block: _Block, patches: _Patches, size: int, tolerance: float, host: Host
-) -> tuple[Edges, Masses, list[_Votes]]:
+) -> tuple[Edges, Masses, list[Votes]]:
     """Solve runs of patches side by side. The result does not depend on how many runs there are."""
 
-    def solve(span: Span) -> tuple[Edges, Masses, _Votes]:
+    def solve(span: Span) -> tuple[Edges, Masses, Votes]:
         start, ends = patches.ends[span[0] - 1] if span[0] else 0, patches.ends[slice(*span)]
         own = patches._replace(order=patches.order[start : ends[-1]], ends=ends - np.int32(start))
         count = len(own.order)
         into = _new_edges(2 * count), np.empty(2 * count, np.int64)  # forests on the entries' ends
         voters, columns, weights = _new_edges(count)
-        votes = _Votes(voters, columns, weights, np.empty(count), np.empty(len(ends), np.bool_))
+        votes = Votes(voters, columns, weights, np.empty(count), np.empty(len(ends), np.bool_))
         room = _room_for(block.rows + len(block.b), min(size, count))
         made, cast = _solve_patches(block, own, tolerance, room, into, votes)
-        votes = _Votes(
+        votes = Votes(
             voters[:cast], columns[:cast], weights[:cast], votes.prices[:cast], votes.anchors
         )
         return into[0].at(slice(made)), into[1][:made], votes
@@ -242,23 +230,15 @@ def _sweep(
     return joined(list(entries)), np.concatenate(masses), list(votes)
 
 
-def _stitched(ballots: list[list[_Votes]], columns: int) -> Floats:
-    """Each column's mean vote, once the patches' constants are fitted on a sample of them."""
-    parts, first = [], 0
-    for age, ballot in enumerate(reversed(ballots)):
+def _all_votes(ballots: list[list[Votes]]) -> Votes:
+    """Those of some sweeps, with all their patches numbered in turn."""
+    parts, first, share = [], 0, 1.0
+    for ballot in reversed(ballots):
         for own in ballot:
-            parts.append(
-                own._replace(patches=own.patches + first, weights=own.weights * DECAY**age)
-            )
+            parts.append(own._replace(pieces=own.pieces + first, weights=own.weights * share))
             first += len(own.anchors)
-    votes = _Votes(*map(np.concatenate, zip(*parts, strict=True)))
-    stride = max(columns * len(ballots) // first // SAMPLED_VOTES, 1)
-    sample = np.flatnonzero(votes.columns % stride == 0)
-    weights, judged = votes.weights[sample], votes.columns[sample] // stride + first
-    links = Links(votes.patches[sample], judged, weights, -weights * votes.prices[sample])
-    shifts = shifts_for(links, np.append(votes.anchors, np.zeros(columns // stride + 1, bool)))
-    prices = votes.weights * (votes.prices + shifts.take(votes.patches))
-    return np.bincount(votes.columns, prices) / np.bincount(votes.columns, votes.weights)
+        share *= DECAY
+    return Votes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
@@ -268,7 +248,7 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
     block = _Block(metric, problem.a, problem.b, rows, problem.prices, column_masses)
     tolerance = PIVOT_SHARE * demand.allowance(entries, masses)
     most = max(len(masses), min(2 * len(masses), MAX_ENTRIES * (rows + len(problem.b))))
-    ballots: list[list[_Votes]] = []
+    ballots: list[list[Votes]] = []
     for number, size in enumerate(demand.patch_sizes):
         host.check()
         ends = entries.tails, entries.heads - np.int32(rows)
@@ -278,5 +258,9 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
         ballots = [*ballots, votes][-VOTING_SWEEPS:] if demand.slack is None else []
         if len(moved) <= most:
             entries, masses = found, moved
-    prices = problem.prices + _stitched(ballots, len(problem.b)) if ballots else problem.prices
+    prices = (
+        problem.prices + stitched(_all_votes(ballots), len(problem.b))
+        if ballots
+        else problem.prices
+    )
     return Outcome(entries, masses, prices, 0.0 if problem.has_spare else None, False)

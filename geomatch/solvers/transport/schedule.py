@@ -91,7 +91,11 @@ def begin_level(work: Work, _: int) -> bool:
     scale = _finest_size(work) / sum(cloud.size for cloud in work.clouds)
     size = min(sizes.BLOCK_SIZE * max(scale / GROWTH, 1), _largest_block(work) / 2)
     state.schedule = Schedule(
-        goal=goal, gap=before.gap, planned_size=int(size), level_costs=before.level_costs
+        goal=goal,
+        gap=before.gap,
+        first_cost=work.mean_cost,
+        planned_size=int(size),
+        level_costs=before.level_costs,
     )
     return True
 

@@ -58,6 +58,7 @@ STAGES: dict[str, Callable[[Work, int], bool]] = {
     "order distinct": levels.order_distinct,
     "weigh distinct": levels.weigh_distinct,
     "coarsen": levels.coarsen,
+    "dither": levels.dither,
     "start plan": refinement.start_plan,
     "split plan": refinement.split_plan,
     "add spare": refinement.add_spare,
@@ -120,7 +121,7 @@ _PREPARE = [
 ]
 _REFINE_B = [
     *_on(A, "find range", "price rows"),
-    *_on(B, "split plan", "add spare", "hint columns", "interpolate prices"),
+    *_on(B, "split plan", "dither", "add spare", "hint columns", "interpolate prices"),
 ]
 _TIGHTEN = _once("find range", "price rows", "hint columns", "interpolate prices")
 _BEGIN_LEVEL = _once("add up costs", "begin level")
@@ -173,7 +174,11 @@ class Transport:
             if self._state.schedule.verdict is Verdict.TIGHTEN:
                 return _once("share slack") * (not schedule.has_bid(self._work)) + _TIGHTEN
             sides = schedule.sides_to_refine(self._work)
-            return _REFINE_B * (B in sides) + _on(A, "split plan") * (A in sides) + _BEGIN_LEVEL
+            return (
+                _REFINE_B * (B in sides)
+                + _on(A, "split plan", "dither") * (A in sides)
+                + _BEGIN_LEVEL
+            )
 
         return self._go_on(steps)
 
