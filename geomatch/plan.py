@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.result import gap_of
+from geomatch.result import Bounded
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Plan:
+class Plan(Bounded):
     """`mass[k]` goes from `a[row_ind[k]]` to `b[col_ind[k]]`, at `distances[k]` for each unit.
 
     In exact arithmetic, `u[i] + v[j] <= cost(a[i], b[j])` for every i and j. So no plan costs less
@@ -70,15 +70,6 @@ class Plan:
     def mean_cost(self) -> float:
         """The cost of a unit of mass."""
         return self.total_cost / self.total_mass if len(self.mass) else 0.0
-
-    @property
-    def gap(self) -> float:
-        """The most by which the cost can exceed the optimum, as a fraction of it."""
-        return gap_of(self.total_cost, self.lower_bound)
-
-    @property
-    def certified(self) -> bool:
-        return self.gap <= self.eps
 
     def to_sparse(self) -> Any:
         """The masses as an n x m `scipy.sparse.csr_array`."""

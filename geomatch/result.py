@@ -17,8 +17,32 @@ def gap_of(total_cost: float, lower_bound: float) -> float:
     return total_cost / lower_bound - 1 if lower_bound > 0 else math.inf
 
 
+class Bounded:
+    """An answer with a proved bound on the optimum."""
+
+    __slots__ = ()
+    total_cost: float
+    lower_bound: float
+    eps: float
+
+    @property
+    def objective(self) -> float:
+        """What is minimised."""
+        return self.total_cost
+
+    @property
+    def gap(self) -> float:
+        """The most by which the objective can exceed the optimum, as a fraction of it."""
+        return gap_of(self.objective, self.lower_bound)
+
+    @property
+    def certified(self) -> bool:
+        """Whether the gap is within the eps that was asked for."""
+        return self.gap <= self.eps
+
+
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Result:
+class Result(Bounded):
     """Pairs `(a[row_ind[k]], b[col_ind[k]])`, and a certificate of how good they are.
 
     In exact arithmetic, `u[i] + v[j] <= cost(a[i], b[j])` for every i and j, and with unequal
@@ -83,16 +107,6 @@ class Result:
         If all of both sets are paired, it is within 1 + gap of the earth mover's distance.
         """
         return self.total_cost / len(self.row_ind) if len(self.row_ind) else 0.0
-
-    @property
-    def gap(self) -> float:
-        """The most by which the objective can exceed the optimum, as a fraction of it."""
-        return gap_of(self.objective, self.lower_bound)
-
-    @property
-    def certified(self) -> bool:
-        """Whether the gap is within the eps that was asked for."""
-        return self.gap <= self.eps
 
     def plot(self, a: Any, b: Any, ax: Any = None) -> Any:
         """Draw both sets and their pairs with Matplotlib.
