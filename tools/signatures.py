@@ -18,7 +18,7 @@ _A, _B = np.random.default_rng(0).random((2, 3000, 2))
 JOBS: dict[str, Callable[[], object]] = {
     "multiscale": lambda: geomatch.match(*make("clustered2", 3000), workers=1),
     "pathlets": lambda: geomatch.match(_A, _B, 0.1, method="pathlets", workers=1),
-    "transport": lambda: geomatch.transport(_A, _B, _A[:, 0], eps=0.05, workers=1),
+    "transport": lambda: geomatch.transport(_A, _B, _A[:, 0], eps=0.003, workers=1),
 }
 
 

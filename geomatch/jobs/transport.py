@@ -47,11 +47,13 @@ def warm_up() -> None:
     """Small jobs that between them call every kernel."""
     from geomatch.certificate.marginals import load_sums
     from geomatch.geometry.kd_order import load_splitting
+    from geomatch.solvers.transport.partition import load_grouping
 
-    a, b = sample_points(4000)
+    a, b = sample_points(5000)
     options = Options(method=TRANSPORT, eps=0.004)
-    _solve(sample_context(a, b[:3000], options, weights_a=a[::-1, 0] + 1), drive_plainly)
+    _solve(sample_context(a, b[:4500], options, weights_a=a[::-1, 0] + 1), drive_plainly)
     load_splitting()
+    load_grouping()
     load_sums()
 
 

@@ -4,8 +4,10 @@ import random
 import signal
 import time
 
+import numpy as np
 import pytest
 
+import geomatch
 from geomatch_storage import open_store
 from geomatch_storage.offline.census import take_census
 from geomatch_tools.cli import main
@@ -39,6 +41,20 @@ def test_sigkill_at_many_moments(start, job, tmp_path):
     assert kill_again_and_again(start, lambda _: job.match(store), store, 30, 0.004) >= 3
     assert start(*job.resume(store)).finish() == 0
     job.assert_same_bits()
+
+
+def test_sigkill_during_transport(start, tmp_path):
+    tables = np.random.default_rng(0).random((2, 4000, 3))
+    expected = geomatch.transport(*tables[..., :2], *tables[..., 2])
+    a, b, store, output = (tmp_path / name for name in ("a.npy", "b.npy", "store", "plan.npz"))
+    np.save(a, tables[0])
+    np.save(b, tables[1])
+    arguments = "transport", a, b, "--weights", 2, "--store", store
+    assert kill_again_and_again(start, lambda _: arguments, store, 8, 0.1) >= 3
+    assert start("resume", store, "-o", output).finish() == 0
+    with np.load(output) as found:
+        for name in ("row_ind", "col_ind", "mass", "u", "v"):
+            assert found[name].tobytes() == getattr(expected, name).tobytes()
 
 
 def test_a_killed_run_resumes_from_s3_alone(start, job, s3, tmp_path, monkeypatch):

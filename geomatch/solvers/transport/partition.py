@@ -5,10 +5,12 @@ from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
 from geomatch.runtime.snapshots import ABSENT
+from geomatch.runtime.tasks import WorkerPool
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.cuts import fractions, positions
 from geomatch.solvers.transport.indexing import put
 from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Cloud, Work
+from geomatch_storage.paging import Pager
 
 SAMPLES = 256  # entries a block, from which the cuts are chosen
 MIN_COUNT = 4  # of blocks: with two, the cuts of all rounds would cross in the middle
@@ -79,6 +81,15 @@ def _claim_places(
     for k in range(len(owners)):
         into[k] = ends[owners[k]]
         ends[owners[k]] += 1
+
+
+def load_grouping() -> None:
+    """Call the kernels that only a plan of several blocks needs."""
+    owners, places = np.zeros(1, np.int32), np.zeros((1, 1))
+    _find_blocks(_cut_sample(places, 1, 0)[0], places, owners)
+    _claim_places(owners, np.zeros(1, np.int64), np.empty(1, np.int64))
+    pool, entries = WorkerPool(pager := Pager(), 1), np.zeros((1, MASS + 1), np.int64)
+    put(pool, pager.wrap(entries), owners, entries)
 
 
 def is_whole(work: Work) -> bool:

@@ -18,6 +18,7 @@ TIGHTENING_REACH, PATCH_REACH, BID_REACH = 8, 6, 3
 FURTHER_REACH = 2.5, 1.5  # the same for each round of large patches that may follow
 MAX_GAIN = 12  # in goals, of an opening round that is then priced
 GROWTH = 4
+MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
 BLOCK_PASSES = 8  # of pricing, at most: a block that stops far from its optimum has wild prices
 WHOLE_PASSES = 16  # between checkpoints, at first
@@ -144,7 +145,7 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
     """Patches come first, and bids if the goal is near. The simplex method does the rest."""
     now = work.state.schedule
     last, may_bid = now.treatment, not _levels_left(work)
-    if _must_be_whole(work):
+    if _must_be_whole(work) or _has_roomy_sites(work):
         return Treatment.SIMPLEX
     if not now.rounds:
         return Treatment.OPENING
@@ -156,6 +157,13 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
     reaches = () if now.simplex_rounds else FURTHER_REACH[now.rounds - 3 :]
     is_near = reaches and gap <= reaches[0] * now.goal
     return Treatment.PATCHES_AND_BIDS if is_near else Treatment.SIMPLEX
+
+
+def _has_roomy_sites(work: Work) -> bool:
+    """Patches cannot shift load between such sites: a site's spare is one entry, in one patch."""
+    a, b = work.clouds
+    is_roomy = work.state.sides[B].weights.rounded_total > ROOMY * work.state.total
+    return work.has_capacity and is_roomy and a.size > MAX_ROWS_A_SITE * b.size
 
 
 def _must_be_whole(work: Work) -> bool:

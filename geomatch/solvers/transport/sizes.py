@@ -5,7 +5,7 @@ PATCHED_SIZE = 131_072  # of a block for patches or bids, which need only that i
 # do what they can first.
 OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (64, 128, 256, 256), (256, 512, 512), (1024, 1024)
 BLOCK_SIZE = 32_768  # of a block for the simplex method, at first
-MIN_LARGEST = 131_072
+MIN_LARGEST = 5 * PATCHED_SIZE // 4  # blocks are cut from a sample, so some are too large
 LARGEST_SHARE = (
     60  # the level three above the finest, with a 64th of its entries, must be one block
 )
@@ -15,18 +15,17 @@ BLOCK_SHARE = 0.85  # of the tiles' budget, that blocks may take
 
 
 def block_bytes(entries: int, dim: int) -> int:
-    """The peak while a block is solved."""
-    return entries * (500 + 24 * dim)
+    """The peak while a block is solved. A patch's costs are a full matrix."""
+    return entries * (500 + 24 * dim) + 8 * min(entries, max(LARGE_PATCHES)) ** 2
 
 
 def largest_block(entries: int) -> int:
-    """The limit on simplex blocks in a run that does not stall, from the finest level's entries."""
+    """The limit on blocks in a run that does not stall, from the finest level's entries."""
     return max(MIN_LARGEST, entries // LARGEST_SHARE)
 
 
 def planned_bytes(rows: int, dim: int) -> int:
     """For the largest block of a run that does not stall."""
-    entries = 2 * rows
-    return block_bytes(
-        entries if dim > MAX_BLOCK_DIMENSIONS else min(entries, largest_block(entries)), dim
-    )
+    entries = 3 * rows  # patches leave more than a basis has
+    most = entries if dim > MAX_BLOCK_DIMENSIONS else largest_block(2 * rows)
+    return block_bytes(min(entries, most), dim)

@@ -3,9 +3,11 @@
     order both sides, make their weights whole masses, and coarsen them
     for each level, from the coarsest: carry the plan and the prices down, then repeat
         price: the c-transform gives the duals and the gap; leave the level if its goal is met
-        cut the plan into blocks, solve each by network simplex, and blend their prices
-        if the gap falls too slowly, make the blocks larger, up to the whole plan
+        tighten the prices by the c-transform back from the rows, and price again
+        cut the plan into blocks, treat each on its own, and blend their prices
 
+The treatment is first sweeps of small patches, then bids for the prices alone, and if the gap is
+still too large, the network simplex method on ever larger blocks, up to the whole plan.
 The levels follow Schmitzer, A sparse multiscale algorithm for dense optimal transport (2016).
 """
 
@@ -37,114 +39,123 @@ from geomatch.solvers.transport.state import (
     Verdict,
     Work,
 )
-from geomatch_storage import Id
+from geomatch.solvers.transport.state import Stage as S  # noqa: N817 (for the tables)
+from geomatch_storage import Id, StoreError
 
 NAME = "transport"
 
 # A stage does one slice of its work at a call, on one side if it is of one, and returns whether it
-# is done. Checkpoints hold these IDs, so they never change.
-STAGES: dict[str, Callable[[Work, int], bool]] = {
-    "measure": levels.measure,
-    "choose search": levels.choose_search,
-    "embed": levels.embed,
-    "order": levels.order,
-    "round weights": masses.round_weights,
-    "order masses": masses.order_masses,
-    "balance": masses.balance,
-    "compare sides": masses.compare_sides,
-    "equate sides": masses.equate_sides,
-    "count distinct": levels.count_distinct,
-    "merge coincident": levels.merge_coincident,
-    "order distinct": levels.order_distinct,
-    "weigh distinct": levels.weigh_distinct,
-    "coarsen": levels.coarsen,
-    "dither": levels.dither,
-    "start plan": refinement.start_plan,
-    "split plan": refinement.split_plan,
-    "add spare": refinement.add_spare,
-    "price rows": pricing.price_rows,
-    "clear prices": pricing.clear_prices,
-    "share slack": pricing.share_slack,
-    "hint columns": pricing.hint_columns,
-    "interpolate prices": pricing.interpolate_prices,
-    "price line": pricing.price_line,
-    "add up costs": pricing.add_up_costs,
-    "begin level": schedule.begin_level,
-    "find range": pricing.find_range,
-    "weigh debts": pricing.weigh_debts,
-    "settle prices": pricing.settle_prices,
-    "find duals": pricing.find_duals,
-    "judge": schedule.judge,
-    "plan unpriced": schedule.plan_unpriced,
-    "choose cuts": partition.choose_cuts,
-    "find blocks": partition.find_blocks,
-    "group entries": partition.group_entries,
-    "solve blocks": blocks.solve_blocks,
-    "restore prices": schedule.restore_prices,
-    "compare votes": votes.compare_votes,
-    "fit shifts": votes.fit_shifts,
-    "blend prices": votes.blend_prices,
-    "list entries": export.list_entries,
-    "sort entries": export.sort_entries,
-    "merge entries": export.merge_entries,
-    "convert": export.convert,
-    "place duals": export.place_duals,
-    "place weights": export.place_weights,
-    "add up duals": export.add_up_duals,
+# is done.
+STAGES: dict[S, Callable[[Work, int], bool]] = {
+    S.MEASURE: levels.measure,
+    S.CHOOSE_SEARCH: levels.choose_search,
+    S.EMBED: levels.embed,
+    S.ORDER: levels.order,
+    S.ROUND_WEIGHTS: masses.round_weights,
+    S.ORDER_MASSES: masses.order_masses,
+    S.BALANCE: masses.balance,
+    S.COMPARE_SIDES: masses.compare_sides,
+    S.EQUATE_SIDES: masses.equate_sides,
+    S.COUNT_DISTINCT: levels.count_distinct,
+    S.MERGE_COINCIDENT: levels.merge_coincident,
+    S.ORDER_DISTINCT: levels.order_distinct,
+    S.WEIGH_DISTINCT: levels.weigh_distinct,
+    S.COARSEN: levels.coarsen,
+    S.DITHER: levels.dither,
+    S.START_PLAN: refinement.start_plan,
+    S.SPLIT_PLAN: refinement.split_plan,
+    S.ADD_SPARE: refinement.add_spare,
+    S.PRICE_ROWS: pricing.price_rows,
+    S.CLEAR_PRICES: pricing.clear_prices,
+    S.SHARE_SLACK: pricing.share_slack,
+    S.HINT_COLUMNS: pricing.hint_columns,
+    S.INTERPOLATE_PRICES: pricing.interpolate_prices,
+    S.PRICE_LINE: pricing.price_line,
+    S.ADD_UP_COSTS: pricing.add_up_costs,
+    S.BEGIN_LEVEL: schedule.begin_level,
+    S.FIND_RANGE: pricing.find_range,
+    S.WEIGH_DEBTS: pricing.weigh_debts,
+    S.SETTLE_PRICES: pricing.settle_prices,
+    S.FIND_DUALS: pricing.find_duals,
+    S.JUDGE: schedule.judge,
+    S.PLAN_UNPRICED: schedule.plan_unpriced,
+    S.CHOOSE_CUTS: partition.choose_cuts,
+    S.FIND_BLOCKS: partition.find_blocks,
+    S.GROUP_ENTRIES: partition.group_entries,
+    S.SOLVE_BLOCKS: blocks.solve_blocks,
+    S.RESTORE_PRICES: schedule.restore_prices,
+    S.COMPARE_VOTES: votes.compare_votes,
+    S.FIT_SHIFTS: votes.fit_shifts,
+    S.BLEND_PRICES: votes.blend_prices,
+    S.LIST_ENTRIES: export.list_entries,
+    S.SORT_ENTRIES: export.sort_entries,
+    S.MERGE_ENTRIES: export.merge_entries,
+    S.CONVERT: export.convert,
+    S.PLACE_DUALS: export.place_duals,
+    S.PLACE_WEIGHTS: export.place_weights,
+    S.ADD_UP_DUALS: export.add_up_duals,
 }
 
 
-def _on(side: int, *stages: str) -> list[Step]:
+def _on(side: int, *stages: S) -> list[Step]:
     return [Step(stage, side) for stage in stages]
 
 
-def _once(*stages: str) -> list[Step]:
+def _once(*stages: S) -> list[Step]:
     return _on(A, *stages)
 
 
-def _on_each(*stages: str) -> list[Step]:
+def _on_each(*stages: S) -> list[Step]:
     return _on(A, *stages) + _on(B, *stages)
 
 
 _PREPARE = [
-    *_on_each("measure"),
-    *_once("choose search"),
-    *_on_each("embed"),
-    *_once("order"),
-    *_on_each("round weights", "order masses"),
-    *_on_each("balance"),
-    *_once("compare sides", "equate sides"),
-    *_on_each("count distinct", "merge coincident", "order distinct", "weigh distinct", "coarsen"),
-    *_once("start plan"),
-    *_on_each("split plan"),
-    *_once("add spare", "clear prices"),
+    *_on_each(S.MEASURE),
+    *_once(S.CHOOSE_SEARCH),
+    *_on_each(S.EMBED),
+    *_once(S.ORDER),
+    *_on_each(S.ROUND_WEIGHTS, S.ORDER_MASSES),
+    *_on_each(S.BALANCE),
+    *_once(S.COMPARE_SIDES, S.EQUATE_SIDES),
+    *_on_each(S.COUNT_DISTINCT, S.MERGE_COINCIDENT, S.ORDER_DISTINCT, S.WEIGH_DISTINCT, S.COARSEN),
+    *_once(S.START_PLAN),
+    *_on_each(S.SPLIT_PLAN),
+    *_once(S.ADD_SPARE, S.CLEAR_PRICES),
 ]
 _REFINE_B = [
-    *_on(A, "find range", "price rows"),
-    *_on(B, "split plan", "dither", "add spare", "hint columns", "interpolate prices"),
+    *_on(A, S.FIND_RANGE, S.PRICE_ROWS),
+    *_on(B, S.SPLIT_PLAN, S.DITHER, S.ADD_SPARE, S.HINT_COLUMNS, S.INTERPOLATE_PRICES),
 ]
-_TIGHTEN = _once("find range", "price rows", "hint columns", "interpolate prices")
-_BEGIN_LEVEL = _once("add up costs", "begin level")
-_PRICE = _on(B, "find range", "weigh debts", "settle prices", "find duals", "judge")
-_IMPROVE = _once("choose cuts", "find blocks", "group entries", "solve blocks")
-_BLEND = _once("compare votes", "fit shifts", "blend prices")
+_TIGHTEN = _once(S.FIND_RANGE, S.PRICE_ROWS, S.HINT_COLUMNS, S.INTERPOLATE_PRICES)
+_BEGIN_LEVEL = _once(S.ADD_UP_COSTS, S.BEGIN_LEVEL)
+_PRICE = _on(B, S.FIND_RANGE, S.WEIGH_DEBTS, S.SETTLE_PRICES, S.FIND_DUALS, S.JUDGE)
+_IMPROVE = _once(S.CHOOSE_CUTS, S.FIND_BLOCKS, S.GROUP_ENTRIES, S.SOLVE_BLOCKS)
+_BLEND = _once(S.COMPARE_VOTES, S.FIT_SHIFTS, S.BLEND_PRICES)
 _EXPORT = [
-    *_once("list entries", "sort entries", "merge entries"),
-    *_on_each("convert", "place duals", "place weights", "add up duals"),
+    *_once(S.LIST_ENTRIES, S.SORT_ENTRIES, S.MERGE_ENTRIES),
+    *_on_each(S.CONVERT, S.PLACE_DUALS, S.PLACE_WEIGHTS, S.ADD_UP_DUALS),
 ]
+
+
+def _restored(context: Context, snapshot: Id) -> State:
+    """Revision 1 had only simplex rounds, and goes on with those until its level ends."""
+    assert context.store is not None
+    saved = context.store.get(snapshot, Snapshot)
+    if saved.revision > REVISION:
+        raise StoreError("this run was stored by a later release of geomatch: upgrade to go on")
+    state = load_state(saved, State, context.pager)
+    if saved.revision == 1:
+        state.schedule.simplex_rounds = state.schedule.rounds
+        if state.steps and state.steps[0].stage is S.CHOOSE_CUTS:  # it drew a smaller sample
+            state.cursor, state.draft = Cursor(), Table()
+    return state
 
 
 class Transport:
     """Repair prices the plan, FindPath solves its blocks, and Augment blends or refines."""
 
     def __init__(self, context: Context, snapshot: Id | None) -> None:
-        state = State()
-        if snapshot is not None:
-            assert context.store is not None
-            saved = context.store.get(snapshot, Snapshot)
-            if saved.revision > REVISION:
-                raise ValueError("this run was stored by a later geomatch: upgrade to go on")
-            state = load_state(saved, State, context.pager)
+        state = State() if snapshot is None else _restored(context, snapshot)
         self._state, self._work = state, Work(context, state)
         self._work.allocator.collect(state)
 
@@ -155,8 +166,8 @@ class Transport:
     def repair(self) -> bool:
         def steps() -> list[Step]:
             if self._state.plan.count:
-                return _PRICE if schedule.is_worth_pricing(self._work) else _once("plan unpriced")
-            line = _once("price line") if levels.is_line(self._work) else []
+                return _PRICE if schedule.is_worth_pricing(self._work) else _once(S.PLAN_UNPRICED)
+            line = _once(S.PRICE_LINE) if levels.is_line(self._work) else []
             return _PREPARE + line + _BEGIN_LEVEL + _PRICE
 
         return self._go_on(steps)
@@ -165,18 +176,18 @@ class Transport:
         now = self._state.schedule
         if now.verdict is not Verdict.IMPROVE:
             return True
-        return self._go_on(lambda: _once("clear prices") * now.resets_prices + _IMPROVE)
+        return self._go_on(lambda: _once(S.CLEAR_PRICES) * now.resets_prices + _IMPROVE)
 
     def augment(self) -> bool:
         def steps() -> list[Step]:
             if self._state.schedule.verdict is Verdict.IMPROVE:
-                return _once("restore prices") if schedule.has_good_prices(self._work) else _BLEND
+                return _once(S.RESTORE_PRICES) if schedule.has_good_prices(self._work) else _BLEND
             if self._state.schedule.verdict is Verdict.TIGHTEN:
-                return _once("share slack") * (not schedule.has_bid(self._work)) + _TIGHTEN
+                return _once(S.SHARE_SLACK) * (not schedule.has_bid(self._work)) + _TIGHTEN
             sides = schedule.sides_to_refine(self._work)
             return (
                 _REFINE_B * (B in sides)
-                + _on(A, "split plan", "dither") * (A in sides)
+                + _on(A, S.SPLIT_PLAN, S.DITHER) * (A in sides)
                 + _BEGIN_LEVEL
             )
 

@@ -20,7 +20,7 @@ from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
-REVISION = 1
+REVISION = 2
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
@@ -144,10 +144,62 @@ class Schedule:
     level_costs: list[float] = attrs.Factory(list)
 
 
-class Step(NamedTuple):
-    """A stage by its ID, and the side that it works on if it is of one."""
+class Stage(enum.Enum):
+    """The rows of the table in `solver.py`. Checkpoints hold the values, so these never change."""
 
-    stage: str
+    MEASURE = "measure"
+    CHOOSE_SEARCH = "choose search"
+    EMBED = "embed"
+    ORDER = "order"
+    ROUND_WEIGHTS = "round weights"
+    ORDER_MASSES = "order masses"
+    BALANCE = "balance"
+    COMPARE_SIDES = "compare sides"
+    EQUATE_SIDES = "equate sides"
+    COUNT_DISTINCT = "count distinct"
+    MERGE_COINCIDENT = "merge coincident"
+    ORDER_DISTINCT = "order distinct"
+    WEIGH_DISTINCT = "weigh distinct"
+    COARSEN = "coarsen"
+    DITHER = "dither"
+    START_PLAN = "start plan"
+    SPLIT_PLAN = "split plan"
+    ADD_SPARE = "add spare"
+    PRICE_ROWS = "price rows"
+    CLEAR_PRICES = "clear prices"
+    SHARE_SLACK = "share slack"
+    HINT_COLUMNS = "hint columns"
+    INTERPOLATE_PRICES = "interpolate prices"
+    PRICE_LINE = "price line"
+    ADD_UP_COSTS = "add up costs"
+    BEGIN_LEVEL = "begin level"
+    FIND_RANGE = "find range"
+    WEIGH_DEBTS = "weigh debts"
+    SETTLE_PRICES = "settle prices"
+    FIND_DUALS = "find duals"
+    JUDGE = "judge"
+    PLAN_UNPRICED = "plan unpriced"
+    CHOOSE_CUTS = "choose cuts"
+    FIND_BLOCKS = "find blocks"
+    GROUP_ENTRIES = "group entries"
+    SOLVE_BLOCKS = "solve blocks"
+    RESTORE_PRICES = "restore prices"
+    COMPARE_VOTES = "compare votes"
+    FIT_SHIFTS = "fit shifts"
+    BLEND_PRICES = "blend prices"
+    LIST_ENTRIES = "list entries"
+    SORT_ENTRIES = "sort entries"
+    MERGE_ENTRIES = "merge entries"
+    CONVERT = "convert"
+    PLACE_DUALS = "place duals"
+    PLACE_WEIGHTS = "place weights"
+    ADD_UP_DUALS = "add up duals"
+
+
+class Step(NamedTuple):
+    """A stage, and the side that it works on if it is of one."""
+
+    stage: Stage
     side: int = A
 
 

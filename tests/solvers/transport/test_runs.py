@@ -13,6 +13,7 @@ from geomatch.runtime import budget, tasks
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
 from geomatch.solvers.transport import blocks, patches, solver, subproblem
+from geomatch.solvers.transport.state import Stage
 from geomatch_storage import open_store
 from geomatch_storage.paging import Pager
 from tests.solvers.transport.support import assert_same_bits, certified, use_small_blocks, weighted
@@ -50,7 +51,7 @@ def test_a_run_goes_on_from_a_snapshot_after_every_slice(dim, limits, tmp_path, 
         )
         expected, stages = outcome(context, rebuilds=False)
         assert outcome(context, rebuilds=True)[0] == expected
-    assert ("price line" if dim == 1 else "fit shifts") in stages
+    assert ({Stage.PRICE_LINE} if dim == 1 else {Stage.FIT_SHIFTS, Stage.SHARE_SLACK}) <= stages
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,77 @@
+"""Write a store with transport runs as revision 1 of the solver left them, one for each stage.
+
+    python path/to/make_stopped_runs.py      # with commit 8d537d9 installed
+
+The first checkpoint of each kind is kept as a run of its own, named STAGE.LEVEL.WHERE. The file is
+never written again.
+"""
+
+import os
+import tempfile
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import geomatch
+from geomatch.solvers.transport.solver import Transport
+from geomatch_storage import Run, open_store
+
+ARCHIVE = Path(__file__).with_name("stopped-revision-1.zip")
+# Lowered so that a small run has blocks and slices. None changes what a state means.
+CONSTANTS = {
+    "runtime.tasks.SLICE_SECONDS": -1,
+    "solvers.transport.sizes.OPENING_SIZE": 128,
+    "solvers.transport.sizes.BLOCK_SIZE": 300,
+    "solvers.transport.state.copy_rows": lambda width: 512,
+}
+
+
+def _points(count, first):
+    """Exact in floating point, so that no generator or maths library can change them."""
+    steps = np.arange(first, first + count).reshape(count, 1)
+    return (steps * steps * np.array([7919, 104729]) + steps) % 65521 / 1024
+
+
+PROBLEM = _points(600, 0), _points(500, 5000), np.arange(600) % 7 + 1, np.arange(500) % 11
+
+
+def _write(folder):
+    os.environ["GEOMATCH_CHECKPOINT_SECONDS"] = "0"
+    geomatch.transport(*PROBLEM)  # any compiling is done with the real constants
+    commit, snapshot, kinds, seen = Run.commit, Transport.snapshot, [], set()
+
+    def noting_snapshot(method):
+        state = method._state
+        if state.steps:
+            level = (
+                "finest" if state.schedule.rounds and not state.sides[0].levels_left else "early"
+            )
+            where = "midway" if state.cursor.position else "start"
+            kinds.append(f"{state.steps[0].stage.replace(' ', '_')}.{level}.{where}")
+        return snapshot(method)
+
+    def copying_commit(run, state, summary, **flags):
+        commit(run, state, summary, **flags)
+        if kinds and (kind := kinds.pop()) not in seen:
+            seen.add(kind)
+            with store.open_run(kind) as kept:
+                commit(kept, state, summary)
+
+    with open_store(folder) as store, ExitStack() as patches:
+        patches.enter_context(mock.patch.object(Run, "commit", copying_commit))
+        patches.enter_context(mock.patch.object(Transport, "snapshot", noting_snapshot))
+        for name, value in CONSTANTS.items():
+            patches.enter_context(mock.patch(f"geomatch.{name}", value))
+        store.open_run(geomatch.transport(*PROBLEM, store=store, workers=1).run).forget()
+        store.backend.compact()
+        print(*store.run_names())
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        _write(scratch)
+        with zipfile.ZipFile(ARCHIVE, "w", zipfile.ZIP_LZMA) as archive:
+            archive.write(f"{scratch}/data.mdb", "data.mdb")

@@ -1,0 +1,109 @@
+"""The steps of a block, each against something slow and plain."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import ot
+import pytest
+from scipy.spatial.distance import cdist
+
+from geomatch.geometry.costs import Space
+from geomatch.solvers.transport import bidding, patches
+from geomatch.solvers.transport.basis import Edges
+from geomatch.solvers.transport.costing import Geometry
+from geomatch.solvers.transport.cuts import cut
+from geomatch.solvers.transport.stitching import Votes, stitched
+from geomatch.solvers.transport.subproblem import Demand, Host, Problem
+
+HERE, ROOT = Host(None, False), Path(__file__).parents[3]
+
+
+def block(count, has_spare=False):
+    """Random entries, which are full of cycles, and the matrix of costs."""
+    rng = np.random.default_rng(count)
+    a, b = rng.random((2, count, 2))
+    costs = np.vstack([cdist(a, b), np.zeros((int(has_spare), count))])
+    tails, heads = (rng.permutation(np.arange(3 * count) % n).astype(np.int32) for n in costs.shape)
+    entries = Edges(tails, heads + np.int32(len(costs)), costs[tails, heads])
+    masses = rng.integers(1, 4, len(tails))
+    return Problem(a, b, has_spare, entries, masses, np.zeros(count)), costs
+
+
+def marginals(entries, masses, rows):
+    return np.bincount(entries.tails, masses), np.bincount(entries.heads - rows, masses)
+
+
+def bound(costs, prices, supply, demand):
+    return (costs + prices).min(axis=1) @ supply - prices @ demand
+
+
+def geometry():
+    return Geometry(Space.of("euclidean", None, 2, 1.0), False)
+
+
+@pytest.mark.parametrize("has_spare", [False, True])
+@pytest.mark.parametrize("count", [1, 17, 60])
+def test_one_patch_is_solved_to_the_optimum(count, has_spare):
+    problem, costs = block(count, has_spare)
+    demand = Demand(0.0, 1.0, 0.0, 0, (3 * count,), None)
+    found = patches.improve(geometry().space.metric, problem, demand, 0, HERE)
+    given = marginals(problem.entries, problem.masses, len(costs))
+    assert all(map(np.array_equal, marginals(found.entries, found.masses, len(costs)), given))
+    optimum = ot.emd2(*given, costs)
+    assert found.entries.costs @ found.masses == pytest.approx(optimum)
+    assert bound(costs, found.prices, *given) == pytest.approx(optimum)
+    assert not has_spare or found.prices.min() == pytest.approx(0, abs=1e-12)
+
+
+def test_bids_mend_noisy_prices():
+    problem, costs = block(300)
+    given = marginals(problem.entries, problem.masses, len(costs))
+    flows, log = ot.emd(*given, costs, log=True)
+    tails, heads = (ends.astype(np.int32) for ends in flows.nonzero())
+    prices = np.random.default_rng(0).normal(-log["v"], 0.01)
+    problem = problem._replace(
+        entries=Edges(tails, heads + np.int32(len(costs)), costs[tails, heads]),
+        masses=flows[tails, heads].astype(np.int64),
+        prices=prices,
+    )
+    before = log["cost"] - bound(costs, prices, *given)
+    refined = bidding.refined_prices(geometry(), problem, before / given[0].sum(), HERE)
+    assert log["cost"] - bound(costs, refined, *given) < before / 2
+
+
+def test_stitching_undoes_each_piece_s_constant():
+    rng = np.random.default_rng(0)
+    prices, offsets = rng.normal(size=110), np.append(0, rng.normal(size=9))
+    pieces = np.repeat(np.arange(10, dtype=np.int32), 20)
+    columns = 10 * pieces + np.arange(200, dtype=np.int32) % 20
+    voted = prices[columns] + offsets[pieces]
+    votes = Votes(pieces, columns, rng.uniform(0.1, 1, 200), voted, offsets == 0)
+    np.testing.assert_allclose(stitched(votes, 110), prices, atol=0.01)
+
+
+@pytest.mark.parametrize("spots", [1, 3, 1000])
+def test_cuts_keep_every_entry_and_the_size_however_many_coincide(spots):
+    places = np.random.default_rng(0).integers(spots, size=(5000, 2)).astype(float)
+    order, ends = cut(places, 64)
+    assert sorted(order) == list(range(5000))
+    assert ends[-1] == 5000
+    assert 8 <= np.diff(ends, prepend=0).min() <= np.diff(ends, prepend=0).max() <= 64
+
+
+def test_the_warm_up_reaches_every_kernel():
+    script = """
+import geomatch, pytest
+from geomatch.jobs.warm_up import exercise
+from geomatch.kernels.compilation import requests
+from tests.solvers.transport.support import use_small_blocks, weighted
+exercise("transport")
+count, (a, b, *weights) = len(requests), weighted(5000)
+use_small_blocks(pytest.MonkeyPatch())
+geomatch.transport(a, b, *weights)
+geomatch.transport(a, b[:600], capacity=9)
+assert len(requests) == count, requests[count:]
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr

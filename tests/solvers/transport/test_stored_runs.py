@@ -1,0 +1,43 @@
+"""What earlier revisions stored must go on. Never write their file again to mend this."""
+
+import zipfile
+
+import pytest
+
+import geomatch
+from geomatch.solvers.transport import solver
+from geomatch.solvers.transport.state import Stage
+from geomatch_storage import StoreError, open_store
+from tests.solvers.transport.make_stopped_runs import ARCHIVE, PROBLEM
+from tests.solvers.transport.support import against_pot, weighted
+
+
+def test_every_stage_has_a_row():
+    assert set(solver.STAGES) == set(Stage)
+
+
+def test_runs_of_revision_1_go_on_from_their_plans(tmp_path, monkeypatch):
+    optimum = against_pot(*PROBLEM, eps=1e-8).total_cost
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        archive.extractall(tmp_path)
+    with open_store(tmp_path) as store:
+        names = store.run_names()
+        assert {"choose_cuts.finest.midway", "solve_blocks.finest.midway"} < set(names)
+        for name in names:
+            with monkeypatch.context() as patch:
+                if ".finest." in name:
+                    patch.delitem(solver.STAGES, Stage.START_PLAN)
+                plan = geomatch.resume(store, name)
+            geomatch.verify(*PROBLEM[:2], plan)
+            assert optimum * (1 - 1e-8) <= plan.total_cost <= 1.01 * optimum, name
+
+
+def test_a_later_revision_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
+    with monkeypatch.context() as patch:
+        patch.setattr(solver, "REVISION", solver.REVISION + 1)
+        patch.delitem(solver.STAGES, Stage.JUDGE)
+        with pytest.raises(KeyError):
+            geomatch.transport(*weighted(50), store=tmp_path)
+    with pytest.raises(StoreError, match="later release"):
+        geomatch.resume(tmp_path)
