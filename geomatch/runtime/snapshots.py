@@ -99,14 +99,15 @@ def load_state(snapshot: Snapshot, cls: type[S], pager: Pager) -> S:
     return typing.cast(S, _decoded(snapshot.fields, cls, pager))
 
 
-def _arrays_in(value: Any) -> Iterator[PagedArray]:
+def arrays_in(value: Any) -> Iterator[PagedArray]:
+    """The paged arrays of a state, or of any part of one."""
     if isinstance(value, PagedArray):
         yield value
     elif attrs.has(kind := type(value)):
-        yield from _arrays_in([getattr(value, field.name) for field in stored_fields(kind)])
+        yield from arrays_in([getattr(value, field.name) for field in stored_fields(kind)])
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _arrays_in(item)
+            yield from arrays_in(item)
 
 
 class Allocator:
@@ -130,7 +131,7 @@ class Allocator:
     def collect(self, state: Any) -> None:
         """Free the arrays that the state no longer holds. Call it between slices."""
         if self.pager.budget is not None:
-            held = set(_arrays_in(state)) - {ABSENT}
+            held = set(arrays_in(state)) - {ABSENT}
             for array in self._live - held:
                 array.free()
             self._live = held

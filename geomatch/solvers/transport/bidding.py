@@ -5,6 +5,7 @@ The auction is that of Bertsekas and Castañón, The auction algorithm for the t
 plan. To finish it would take far longer, as the last scraps of mass wander across the block.
 """
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ SCRAP = 0.02  # of a row's mass: less is not worth a bid
 MIN_SLACK = 0.25  # of the whole plan's mean: a block with less need not be so fine
 SWEEPS, _TURNS = 10, 4  # over all rows, and turns in each: about fifteen bids a row
 _GROUP = 1024  # rows that take their turns together, and so stay in the cache
+MAX_VISITS = 4096  # after one bid: a heavy column may stay too full for a while
 MAX_WORK = 400  # edges visited for each node; heavy ones have long lists
 
 
@@ -111,7 +113,7 @@ def _open(
                 column, cost = found.columns[k - entry, row], found.costs[k - entry, row]
             if column >= 0 and marks[column] < market.starts[row]:
                 market.rows[at], market.columns[at] = row, column
-                market.costs[at] = min(cost / increment, FAR)
+                market.costs[at] = min(max(cost / increment, -FAR), FAR)
                 marks[column], at = at, at + 1
         market.starts[row + 1] = at
         chosen, best, second = _choose(market, row)
@@ -131,14 +133,14 @@ def _evict(market: _Market, column: int) -> int:
     flows, offers = pointer(market.flows, 0), pointer(market.offers, 0)
     nexts, holders = pointer(market.nexts, 0), pointer(market.holders, 0)
     excess, visited = -market.rooms[column], 0
-    while excess >= 0 and holders[column] >= 0:
+    while excess >= 0 and holders[column] >= 0 and visited < MAX_VISITS:
         edge = lowest = holders[column]
         before = -1
         while nexts[edge] >= 0:
             if offers[nexts[edge]] < offers[lowest]:
                 before, lowest = edge, nexts[edge]
             edge, visited = nexts[edge], visited + 1
-        market.rises[column], market.rooms[column] = max(market.rises[column], offers[lowest]), 0
+        market.rises[column] = max(market.rises[column], offers[lowest])
         taken = min(excess, flows[lowest])
         flows[lowest], excess = flows[lowest] - taken, excess - taken
         pointer(market.excesses, 0)[pointer(market.rows, 0)[lowest]] += taken
@@ -148,6 +150,7 @@ def _evict(market: _Market, column: int) -> int:
             holders[column] = nexts[lowest]
         else:
             nexts[before] = nexts[lowest]
+    market.rooms[column] = -excess
     return visited
 
 
@@ -177,8 +180,8 @@ def _bid(market: _Market, work: int) -> None:
         for first in range(0, rows, _GROUP):
             for _ in range(_TURNS):
                 work -= _take_turns(market, first, min(first + _GROUP, rows))
-            if work < 0:
-                return
+                if work < 0:
+                    return
 
 
 def _new_market(rows: int, columns: int, edges: int) -> _Market:
@@ -231,7 +234,7 @@ def refined_prices(geometry: Geometry, problem: Problem, slack: float, host: Hos
     best, found = _candidates(geometry, problem, hints, slack, host)
     slacks = (costs + prices.take(heads))[:count] - best.take(tails[:count])
     own_slack = total_of(slacks, masses[:count]) / masses[:count].sum()
-    increment = INCREMENT * max(own_slack, MIN_SLACK * slack)
+    increment = max(INCREMENT * max(own_slack, MIN_SLACK * slack), sys.float_info.min)
     market = _new_market(rows, len(prices), count + RANKS * rows)
     entries, marks = Edges(tails[:count], heads[:count], slacks), np.full(len(prices), -1, np.int32)
     _open(market, entries, masses, found, increment, marks)

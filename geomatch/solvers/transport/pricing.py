@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from geomatch.ctransform.interface import CTransform, Effort
 from geomatch.kernels.products import UNIT, exact_dot
-from geomatch.runtime.snapshots import ABSENT
+from geomatch.runtime.snapshots import ABSENT, arrays_in
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport import schedule
@@ -75,8 +75,10 @@ def _search(work: Work, side: int) -> bool:
     """A slice of the c-transform of the other side's prices, at each point of a side."""
     state, cloud = work.state, work.clouds[side]
     given, into = (state.prices, state.duals) if side == A else (state.duals, state.prices)
-    if work.transform is None:  # it is not stored, so a resumed run builds it again
-        work.transform = geometry_of(work).transform(work.pool, work.clouds[1 - side].points, given)
+    if work.transform is None:  # a resumed run builds it again
+        targets = work.clouds[1 - side].points
+        work.transform = geometry_of(work).transform(work.pool, targets, given)
+        state.search_arrays = [x for x in arrays_in(work.transform) if x not in (targets, given)]
         work.updating = Cursor()
     if work.updating is not None:
         if not work.transform.update(work.pool, work.updating):

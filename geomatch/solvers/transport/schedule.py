@@ -13,10 +13,11 @@ MIN_ROUNDS, MAX_ROUNDS = 3, 8  # at one size: the first few rounds' votes cover 
 # long range. A fault there doubles with each finer level, where it also takes longer to mend.
 COARSE_GAPS = 0.01, 0.018, 0.025, 0.05
 WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
-# In goals: the gaps that tightening may close, and that bids may after patches or the simplex.
-TIGHTENING_REACH, PATCH_REACH, BID_REACH = 8, 6, 3
-FURTHER_REACH = 2.5, 1.5  # the same for each round of large patches that may follow
-MAX_GAIN = 12  # in goals, of an opening round that is then priced
+# The largest gaps, in goals, at which a step is worth trying.
+TIGHTENING_REACH = 8  # after the opening
+BID_REACHES = {Treatment.PATCHES: 6, Treatment.SIMPLEX: 3}  # by what the last round did
+FURTHER_REACHES = {3: 2.5, 4: 1.5}  # of large patches and more bids, by the rounds so far
+MAX_GAIN = 12  # in goals: an opening that gains more is not priced
 GROWTH = 4
 MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
@@ -144,18 +145,17 @@ def _is_stalling(gaps: list[float], goal: float) -> bool:
 def _next_treatment(work: Work, gap: float) -> Treatment:
     """Patches come first, and bids if the goal is near. The simplex method does the rest."""
     now = work.state.schedule
-    last, may_bid = now.treatment, not _levels_left(work)
+    last = now.treatment
     if _must_be_whole(work) or _has_roomy_sites(work):
         return Treatment.SIMPLEX
     if not now.rounds:
         return Treatment.OPENING
     if last is Treatment.OPENING:
         return Treatment.PATCHES
-    if last in (Treatment.PATCHES, Treatment.SIMPLEX):
-        reach = PATCH_REACH if last is Treatment.PATCHES else BID_REACH
-        return Treatment.BIDS if may_bid and gap <= reach * now.goal else Treatment.SIMPLEX
-    reaches = () if now.simplex_rounds else FURTHER_REACH[now.rounds - 3 :]
-    is_near = reaches and gap <= reaches[0] * now.goal
+    if last in BID_REACHES:
+        is_near = not _levels_left(work) and gap <= BID_REACHES[last] * now.goal
+        return Treatment.BIDS if is_near else Treatment.SIMPLEX
+    is_near = not now.simplex_rounds and gap <= FURTHER_REACHES.get(now.rounds, 0) * now.goal
     return Treatment.PATCHES_AND_BIDS if is_near else Treatment.SIMPLEX
 
 
@@ -178,9 +178,7 @@ def _simplex_size(work: Work) -> int:
         now.planned_size, now.gaps = now.planned_size * GROWTH, []
         if now.best_bound > max(state.bound, 0):
             state.prices, state.ballots = now.best_prices, []
-    most = sizes.MIN_BLOCKS * now.planned_size
-    if 2 * now.planned_size <= _largest_block(work):
-        most = min(most, _largest_block(work))
+    most = min(sizes.MIN_BLOCKS * now.planned_size, max(_largest_block(work), 2 * now.planned_size))
     return WHOLE if _must_be_whole(work) or state.plan.count <= most else now.planned_size
 
 

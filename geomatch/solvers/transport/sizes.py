@@ -6,9 +6,7 @@ PATCHED_SIZE = 131_072  # of a block for patches or bids, which need only that i
 OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (64, 128, 256, 256), (256, 512, 512), (1024, 1024)
 BLOCK_SIZE = 32_768  # of a block for the simplex method, at first
 MIN_LARGEST = 5 * PATCHED_SIZE // 4  # blocks are cut from a sample, so some are too large
-LARGEST_SHARE = (
-    60  # the level three above the finest, with a 64th of its entries, must be one block
-)
+LARGEST_SHARE = 60  # so that the level with a 64th of the finest's entries is one block
 MIN_BLOCKS = 4  # with fewer, the several rounds that blocks need take longer than one whole solve
 MAX_BLOCK_DIMENSIONS = 8  # above this, nearly all of a block lies at its edge
 BLOCK_SHARE = 0.85  # of the tiles' budget, that blocks may take

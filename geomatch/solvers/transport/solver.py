@@ -204,7 +204,8 @@ class Transport:
         if STAGES[stage](work, side):
             del state.steps[0]
             state.cursor, state.tally, state.draft, work.transform = Cursor(), 0, Table(), None
-        work.allocator.collect((state, work.transform))
+            state.search_arrays = []
+        work.allocator.collect(state)
         return not state.steps
 
     def snapshot(self) -> Id:

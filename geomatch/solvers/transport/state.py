@@ -239,6 +239,8 @@ class State:
     tally: int = 0
     draft: Table = attrs.Factory(Table)
     spare_arrays: list[PagedArray] = attrs.Factory(list)
+    # What a search under way has built. A checkpoint frees the spilled tiles of any other array.
+    search_arrays: list[PagedArray] = attrs.Factory(list)
     cells: list[Cell] = attrs.Factory(list)
 
     sides: list[Side] = attrs.Factory(lambda: [Side(), Side()])

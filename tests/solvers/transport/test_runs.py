@@ -10,9 +10,11 @@ import pytest
 import geomatch
 from geomatch.options import TRANSPORT, Options
 from geomatch.runtime import budget, tasks
+from geomatch.runtime.driver import Driver
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
-from geomatch.solvers.transport import blocks, patches, solver, subproblem
+from geomatch.solvers.transport import blocks, patches, sizes, solver, subproblem
+from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.state import Stage
 from geomatch_storage import open_store
 from geomatch_storage.paging import Pager
@@ -56,17 +58,20 @@ def test_a_run_goes_on_from_a_snapshot_after_every_slice(dim, limits, tmp_path, 
 
 @pytest.fixture(scope="module")
 def problem():
-    return weighted(20_000, 15_000)
+    """Its finest level is several blocks, and the one before is a single block."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sizes, "PATCHED_SIZE", 10_000)
+        yield weighted(20_000, 15_000)
 
 
 @pytest.fixture(scope="module")
 def plan(problem):
-    return certified(*problem, eps=0.05, workers=1)
+    return certified(*problem, workers=1)
 
 
 def test_threads_and_progress(problem, plan):
     seen = []
-    assert_same_bits(plan, geomatch.transport(*problem, eps=0.05, workers=3, progress=seen.append))
+    assert_same_bits(plan, geomatch.transport(*problem, workers=3, progress=seen.append))
     assert [now.fraction for now in seen] == sorted(now.fraction for now in seen)
     assert any(now.stage.startswith("moving") and now.gap for now in seen)
 
@@ -74,10 +79,30 @@ def test_threads_and_progress(problem, plan):
 def test_tiles_that_spill(problem, plan, monkeypatch):
     monkeypatch.setattr(budget.Cap, "share_out", lambda *_: budget.Allowance(2 << 20, 2))
     monkeypatch.setattr(blocks, "_room_for", lambda *_: nullcontext())
-    capped = geomatch.transport(*problem, eps=0.05, memory="200M")
+    capped = geomatch.transport(*problem, memory="200M")
     assert isinstance(capped.mass, np.memmap)
     assert_same_bits(plan, capped)
     geomatch.verify(*problem[:2], capped, memory="200M")
+
+
+@pytest.mark.parametrize("dim", [2, 200])
+def test_a_checkpoint_keeps_every_tile_that_has_spilled(dim, monkeypatch):
+    pause = Driver.pause
+
+    def spilling_pause(driver, progress, save):
+        pager = driver.workspace.pager
+        allowed = pager.budget
+        pager.set_budget(0)
+        pager.set_budget(allowed)
+        save()
+        pause(driver, progress, save)
+
+    monkeypatch.setattr(Geometry, "search_rows", lambda *_: 1024)
+    problem = weighted(2100, 60, dim)
+    expected = geomatch.transport(*problem, eps=0.1)
+    monkeypatch.setattr(Driver, "pause", spilling_pause)
+    monkeypatch.setattr(tasks, "SLICE_SECONDS", -1)
+    assert_same_bits(expected, geomatch.transport(*problem, eps=0.1, memory="300M", workers=1))
 
 
 def test_a_cap_too_small_for_a_block_is_an_error_that_keeps_the_work(tmp_path, monkeypatch):
@@ -112,7 +137,7 @@ def test_ctrl_c_within_a_block_saves_the_work(
     with monkeypatch.context() as patch:
         patch.setattr(module, step, interrupting)
         with pytest.raises(KeyboardInterrupt, match="geomatch resume"):
-            geomatch.transport(*problem, eps=0.05, store=tmp_path, workers=1)
+            geomatch.transport(*problem, store=tmp_path, workers=1)
     assert len(calls) == 3
     for _ in range(2):
         assert_same_bits(plan, geomatch.resume(tmp_path))
@@ -126,12 +151,16 @@ def test_a_cluster_solves_the_blocks(problem, plan, monkeypatch):
         "scheduler_port": 0,
         "dashboard_address": "127.0.0.1:0",
     }
-    here = []
-    solve = subproblem.solve
-    monkeypatch.setattr(subproblem, "solve", lambda *given: here.append(1) or solve(*given))
+    whole, treat = [], blocks._treat
+
+    def noting(*given):
+        whole.append(given[-1].is_alone)
+        return treat(*given)
+
+    monkeypatch.setattr(blocks, "_treat", noting)
     with (
         distributed.LocalCluster(host="127.0.0.1", **settings) as cluster,
         cluster.get_client() as client,
     ):
-        assert_same_bits(plan, geomatch.transport(*problem, eps=0.05, executor=client))
-    assert len(here) < 12
+        assert_same_bits(plan, geomatch.transport(*problem, executor=client))
+    assert whole and all(whole)
