@@ -17,7 +17,7 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from geomatch_storage import Id, Record, Store, record
+from geomatch_storage import Id, Record, Store, StoreError, record
 from geomatch_storage.paging import PagedArray, Pager
 
 S = TypeVar("S")
@@ -94,8 +94,10 @@ def save_state(store: Store, solver: str, revision: int, state: Any) -> Id:
     return store.put(Snapshot(solver, revision, _encoded(state)))
 
 
-def load_state(snapshot: Snapshot, cls: type[S], pager: Pager) -> S:
-    """The state that `save_state` stored."""
+def load_state(snapshot: Snapshot, cls: type[S], pager: Pager, revision: int) -> S:
+    """The state that `save_state` stored, at this revision or an earlier one."""
+    if snapshot.revision > revision:
+        raise StoreError("this run was stored by a later release of geomatch: upgrade to go on")
     return typing.cast(S, _decoded(snapshot.fields, cls, pager))
 
 

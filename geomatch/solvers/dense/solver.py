@@ -65,7 +65,9 @@ class DenseAuction:
             context.a.rows > context.b.rows,
         )
         self._given = (context.b, context.a) if self._is_swapped else (context.a, context.b)
-        self._state = load_state(snapshot, State, context.pager) if snapshot else State(space)
+        self._state = (
+            load_state(snapshot, State, context.pager, REVISION) if snapshot else State(space)
+        )
         self._truncation = Truncation.of(context.options, self._state.space)
 
     @property

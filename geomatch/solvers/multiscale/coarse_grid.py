@@ -2,8 +2,8 @@
 
 Bids change prices locally, so long-range errors decay slowly: the bids a row would grow as the root
 of n. A correction solves for such errors on about a thousand cells. The model is linear, so it
-fails at a narrow neck between clusters, and where edges are as steep as the metric allows. Global
-updates serve there. It is only a guess, and no guess can make a result untrue.
+fails at a narrow neck between clusters, and where edges are as steep as the metric allows. The
+Hungarian search serves there. It is only a guess, and no guess can make a result untrue.
 """
 
 import math
@@ -30,7 +30,8 @@ RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck fr
 def is_due(state: State) -> bool:
     """With many targets to spare, chains are short. The model has no place for staying out."""
     count, done = state.count(state.a), state.coarse_grid.done if state.coarse_grid else 0
-    if state.schedule.reverse or state.is_truncated or state.metric.dim >= TERMS or state.updates:
+    is_modelled = state.metric.dim < TERMS and not (state.schedule.reverse or state.is_truncated)
+    if not is_modelled or state.tail.searches:
         return False
     is_square = state.count(state.b) - count <= count // MAX_CELLS
     auction = auction_of(state)

@@ -15,6 +15,7 @@ from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import LANES, PACKET, Metric
 from geomatch.kernels.paged import row
 from geomatch.kernels.simd import lane, load, reinterpret, scratch, splat, store
+from geomatch.solvers.multiscale.auction.bids import MAX_RAISE
 from geomatch.solvers.multiscale.state import State
 from geomatch_storage.windows import Paged
 
@@ -83,7 +84,7 @@ def bid_on_all(state: State) -> bool:
             state.ceiling(bidders),
             schedule.increment,
         )
-        effort = Effort(schedule.increment / 2, 2 * schedule.margin, True)
+        effort = Effort(schedule.increment / 2, MAX_RAISE * schedule.increment, True)
         position = cursor.position, state.displaced
         cursor.position, state.displaced = _bid(state.metric, tree, effort, side, *position)
     return cursor.position == side.size and state.displaced < 0

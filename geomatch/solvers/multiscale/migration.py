@@ -2,6 +2,8 @@
 
 A state of revision 1 or 2 kept its arrays by name. It goes on from its pairs and prices, at the
 next pricing. One that had no pairs yet has only ordered its points, and starts again from them.
+One of revision 3 may have been in a global update, which changed no price before its last slice.
+It goes on bidding.
 """
 
 from typing import Any
@@ -13,11 +15,12 @@ from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import Spans, copy_rows
 from geomatch.solvers.multiscale.state import GROUP, Columns, Side, Stage, State
 from geomatch.solvers.multiscale.warm_start import write_owners
-from geomatch_storage import Id, Record, StoreError, record
+from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.records import decode, decode_any
 
-REVISION = 3
+REVISION = 4
+UPDATE_STAGES = "add direct edges", "transpose", "find distances", "raise prices"  # of revision 3
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
@@ -44,15 +47,22 @@ def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, b
         (data,) = context.store.get_encoded([snapshot])
         if decode_any(data)[0] == OldSnapshot.record_kind:
             old = decode(data, OldSnapshot)
-        elif (saved := decode(data, Snapshot)).revision > REVISION:
-            raise StoreError("this run was stored by a later release of geomatch: upgrade to go on")
         else:
-            state = load_state(saved, State, context.pager)
+            state = load_state(
+                _without_update(decode(data, Snapshot)), State, context.pager, REVISION
+            )
     state.attach(context, eps)
     if old:
         _migrate(old, state)
     state.allocator.collect(state)
     return state, snapshot is not None and not old
+
+
+def _without_update(saved: Snapshot) -> Snapshot:
+    if saved.fields.get("stage") not in UPDATE_STAGES:
+        return saved
+    fields = saved.fields | {"stage": Stage.BID_IN_REGIONS.value, "cursor": {}}
+    return Snapshot(saved.solver, saved.revision, fields)
 
 
 def _migrate(old: OldSnapshot, state: State) -> None:

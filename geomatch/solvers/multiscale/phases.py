@@ -1,6 +1,5 @@
 """Stages that open an auction on the candidate edges, and apply its outcome to pairs and prices."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from geomatch.kernels.paged import row
 from geomatch.kernels.simd import min_lane
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span, Spans, copy_rows
-from geomatch.solvers.multiscale.auction import blocks, global_update, regions
+from geomatch.solvers.multiscale.auction import blocks, regions
 from geomatch.solvers.multiscale.auction.graph import (
     EDGE_ROW,
     Auction,
@@ -21,23 +20,17 @@ from geomatch.solvers.multiscale.auction.graph import (
     block_bits,
     edge_values,
 )
-from geomatch.solvers.multiscale.state import State
+from geomatch.solvers.multiscale.state import State, Tail
 from geomatch_storage.windows import Paged, Window
 
 FIRST_BIDS = 0.5  # a row, for the bidders at the blocks' borders, before any prices are corrected
 ANSWER_BIDS = 2.0  # a row, for the bidders to answer a change of all prices
-BIDS_BEFORE_UPDATE = 1.0  # a row, times the fourth root of n: about what a global update costs
-MAX_UPDATES = 12  # in one phase; by then its edges are out of date
 
 
 def auction_of(state: State) -> Auction:
     """The auction in progress."""
     assert state.auction is not None
     return state.auction
-
-
-def _bids_worth_an_update(count: int) -> int:
-    return int(BIDS_BEFORE_UPDATE * math.sqrt(math.sqrt(count)) * count)
 
 
 def _open_auction(state: State) -> None:
@@ -48,8 +41,7 @@ def _open_auction(state: State) -> None:
     )
     counts = allocator.zeros(len(Spans(count, 1 << block_bits(count))), np.int64)
     state.auction, state.edges = Auction(graph, allocator.zeros(count, np.int32), counts), ABSENT
-    state.updates, state.next_correction = 0, 0
-    state.next_update = _bids_worth_an_update(count)
+    state.next_correction, state.tail = 0, Tail(waiting=count)
 
 
 def bid_in_blocks(state: State) -> bool:
@@ -66,51 +58,13 @@ def publish(state: State) -> bool:
 
 def bid_in_regions(state: State) -> bool:
     """Sweep the regions once, for the bidders that wait."""
-    bids_each = ANSWER_BIDS if state.coarse_grid or state.updates else FIRST_BIDS
+    bids_each = ANSWER_BIDS if state.coarse_grid or state.tail.searches else FIRST_BIDS
     return regions.bid_in_regions(state.pool, auction_of(state), state.cursor, bids_each)
 
 
-def transpose(state: State) -> bool:
-    """Begin a global update."""
-    graph = auction_of(state).graph
-    state.update = state.update or global_update.GlobalUpdate.of(state.allocator, graph)
-    return global_update.transpose(state.pool, graph, state.update, state.cursor)
-
-
-def find_distances(state: State) -> bool:
-    """Find each object's distance to an unassigned one."""
-    assert state.update is not None
-    return global_update.find_distances(state.pool, state.update, state.cursor)
-
-
-def raise_prices(state: State) -> bool:
-    """End a global update, and set when the next is due."""
-    assert state.update is not None
-    auction = auction_of(state)
-    global_update.raise_prices(state.pool, auction, state.update)
-    state.update, state.updates = None, state.updates + 1
-    state.next_update = auction.bids + _bids_worth_an_update(auction.waiting.rows) // 2
-    return True
-
-
-def _assign_in_order(state: State, auction: Auction) -> None:
-    """Give the bidders that still wait the objects that were left. The next phase frees them.
-
-    This is a last resort: the work comes back at a smaller increment, where it costs more.
-    """
-    owners, count = auction.graph.owners, auction.waiting.rows
-    spans, left = iter(Spans(count, copy_rows(1))), np.empty(0, np.int64)
-    for bidders in map(auction.unassigned_in, auction.waiting_blocks()):
-        while len(left) < len(bidders):
-            span = next(spans)
-            left = np.append(left, span[0] + np.flatnonzero(owners.read(*span) == 0))
-        for item, bidder in zip(left.tolist(), np.sort(bidders)[:, None], strict=False):
-            owners.write(item, bidder + 1)
-        left = left[len(bidders) :]
-
-
 @kernel
-def _raise_duals(market: Market, first: int, prices: NDArray[np.float64], unit: float) -> None:
+def raise_duals(market: Market, first: int, prices: NDArray[np.float64], unit: float) -> None:
+    """Take the value of its best edge, in `unit`s, from the price of each of some bidders."""
     for k in range(len(prices)):
         prices[k] -= min_lane(edge_values(market, row(market.edges, first + k, EDGE_ROW))) * unit
 
@@ -119,16 +73,16 @@ def close_auction(state: State) -> bool:
     """Give the rows the duals that their edges allow, and make room for the new pairs."""
     auction, bidders = auction_of(state), state.bidders
     if bidders.previous_partners is ABSENT:
-        if state.ceiling(bidders) == math.inf:
-            _assign_in_order(state, auction)
         bidders.previous_partners, state.coarse_grid = bidders.partners, None
+        state.tail = Tail()
         bidders.partners = state.allocator.zeros(bidders.partners.rows, np.int32)
 
     def task(window: Window, span: Span) -> None:
         window.rows(bidders.partners, *span, write=True)[:] = -1
         if bidders is state.a:
             prices = window.rows(bidders.prices, *span, write=True)
-            _raise_duals(auction.graph.open(window), span[0], prices, state.unit)
+            step = state.unit * state.schedule.dual_step
+            raise_duals(auction.graph.open(window), span[0], prices, step)
 
     if is_done := state.sweep(task, Spans(bidders.partners.rows, copy_rows(1))):
         auction.graph = auction.graph._replace(edges=ABSENT)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.interface import CTransform, Effort, Floats, Indices, Minima
+from geomatch.ctransform.interface import FORBIDDEN, CTransform, Effort, Floats, Indices, Minima
 from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import Metric
@@ -95,7 +95,7 @@ def build_coarse_tree(state: State) -> bool:
 
 
 def normalise(state: State) -> bool:
-    """Lower the targets' prices as far as the base, and add up those of the unassigned."""
+    """Lower the targets' prices as far as the base, shrink them, and add up the unassigned ones."""
     b, has_spare = state.b, state.ceiling(state.b) < math.inf
     if state.is_starting:
         state.unassigned_price = 0.0
@@ -103,6 +103,7 @@ def normalise(state: State) -> bool:
     def task(window: Window, span: Span) -> float:
         prices = window.rows(b.prices, *span, write=True)
         np.maximum(np.subtract(prices, state.base_price, out=prices), 0.0, out=prices)
+        prices *= state.schedule.price_factor
         return (
             math.fsum(prices[(window.rows(b.partners, *span) < 0) & (prices > 0)])
             if has_spare
@@ -125,7 +126,7 @@ def _pricing(state: State, side: Side, tree: PriceTree, keeps: bool) -> Pricing:
     return Pricing(
         metric=state.metric,
         transform=tree,
-        effort=Effort(schedule.tolerance, schedule.margin, keeps),
+        effort=Effort(schedule.tolerance, FORBIDDEN, keeps),
         ceiling=state.ceiling(side),
         certifies=side is state.a,
         points=side.points,

@@ -25,9 +25,15 @@ TOLERANCE = 0.12  # of the slack allowed to a row, given up to cut searches shor
 MAX_TOLERANCE = (
     0.35  # the same, where the inherited gap leaves room; searches gain little from more
 )
-MARGIN = 24.0  # increments above a row's best within which good edges are worth a search
 GREEDY_SLACK = 0.06  # increments for each row, which the last bidders may share to end a phase
-PATIENCE = 12  # phases without halving the gap, after which bids consult the whole tree
+TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may have too
+# Where pairs are short against the spacing, prices are free to swing, and phases undo each other's
+# work. There the duals are stabilised, as is usual in column generation.
+SHORT_EDGES = 1.5  # the radius over the mean cost
+SLOW = 0.3  # of the gap; a phase that leaves more starts the stabilising
+DUAL_STEP = 0.6  # of the way from the rows' old duals to their new ones
+SHRINKAGE = 0.2  # of the gap: so much flatter, prices break few constraints that have no edge
+PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
 
 @attrs.define(kw_only=True)
@@ -44,6 +50,8 @@ class Schedule:
     is_full: bool = False  # whether bids consult the whole tree
     best_gap: float = math.inf
     stalled: int = 0
+    last_gap: float = math.inf
+    is_stabilised: bool = False
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
     def next_level(self, eps: float, level: int, count: int) -> Schedule:
@@ -64,6 +72,7 @@ class Schedule:
         """Begin again from prices of zero."""
         self.reset_at = self.mean = self.radius = cost
         self.increment, self.best_gap, self.stalled = 0.0, math.inf, 0
+        self.last_gap, self.is_stabilised = math.inf, False
 
     @property
     def expects_phase(self) -> bool:
@@ -77,8 +86,26 @@ class Schedule:
         return min(TOLERANCE + room, MAX_TOLERANCE) * self.goal * self.mean
 
     @property
-    def margin(self) -> float:
-        return MARGIN * (self.increment or self._max_increment)
+    def tail_slack(self) -> float:
+        """The increments for each row that the goal has to spare for a phase's last bidders."""
+        return TAIL_SHARE * max(self.goal * self.mean / self.increment - 1, 0.0)
+
+    @property
+    def dual_step(self) -> float:
+        return DUAL_STEP if self.is_stabilised else 1.0
+
+    @property
+    def price_factor(self) -> float:
+        """What the targets' prices are multiplied by. The bound loses at most the rest of it.
+
+        Shrinking can stall short of the goal, so it is off for every other quarter of `PATIENCE`.
+        """
+        is_on = (
+            self.is_stabilised
+            and not self.is_full
+            and 4 * self.stalled // max(PATIENCE, 1) % 2 == 0
+        )
+        return 1 - SHRINKAGE * min(self.last_gap, SLOW) if is_on and self.expects_phase else 1.0
 
     @property
     def _max_increment(self) -> float:
@@ -89,6 +116,9 @@ class Schedule:
         if not self.mean:
             self.mean = self.radius = cost
         self.mean = min(self.mean, cost)
+        is_slow = excess / cost > SLOW * self.last_gap
+        self.is_stabilised |= is_slow and self.radius > SHORT_EDGES * self.mean
+        self.last_gap = excess / cost
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
         self.stalled += 1

@@ -21,8 +21,8 @@ from geomatch.runtime.snapshots import ABSENT, save_state
 from geomatch.runtime.solver import Context, Solution
 from geomatch.solvers.multiscale import (
     coarse_grid,
-    direct_edges,
     full_auction,
+    landmarks,
     levels,
     line,
     migration,
@@ -31,6 +31,7 @@ from geomatch.solvers.multiscale import (
     postsolve,
     presolve,
     pricing,
+    tail,
     warm_start,
 )
 from geomatch.solvers.multiscale.state import GROUP, State
@@ -105,13 +106,13 @@ def _after_lowering(state: State) -> S:
 
 def _after_bids(state: State) -> S:
     auction = phases.auction_of(state)
-    if not auction.count_unassigned():
+    if not auction.count_unassigned() or state.tail.searches >= tail.MAX_SEARCHES:
         return S.CLOSE_AUCTION
     if coarse_grid.is_due(state):
         return S.SOLVE_LAPLACIAN if state.coarse_grid else S.ASSEMBLE_LAPLACIAN
-    if auction.bids < state.next_update:
+    if not tail.check_for_stall(state):
         return S.BID_IN_REGIONS
-    return S.ADD_DIRECT_EDGES if state.updates < phases.MAX_UPDATES else S.CLOSE_AUCTION
+    return S.CHOOSE_LANDMARKS if state.tail.landmarks is ABSENT else S.SEARCH
 
 
 def _after_full_auction(state: State) -> S:
@@ -206,16 +207,16 @@ LOOP: dict[S, Row] = {
     S.BID_IN_BLOCKS:        Row(FIND_PATHS, phases.bid_in_blocks, S.PUBLISH),
     S.PUBLISH:              Row(FIND_PATHS, phases.publish, S.BID_IN_REGIONS),
     S.BID_IN_REGIONS:       Row(FIND_PATHS, phases.bid_in_regions, S.COMPLETE_GREEDILY),
-    S.COMPLETE_GREEDILY:    Row(FIND_PATHS, direct_edges.complete_greedily, _after_bids),
+    S.COMPLETE_GREEDILY:    Row(FIND_PATHS, tail.complete_greedily, _after_bids),
     S.BID_ON_ALL:           Row(FIND_PATHS, full_auction.bid_on_all, _after_full_auction),
-    # Between bids, change all prices at once: by a coarse-grid correction, or a global update.
+    # Between bids, change all prices at once: by a coarse-grid correction, or a Hungarian search.
     S.ASSEMBLE_LAPLACIAN:   Row(FIND_PATHS, coarse_grid.assemble, S.SOLVE_LAPLACIAN),
     S.SOLVE_LAPLACIAN:      Row(FIND_PATHS, coarse_grid.solve, S.CORRECT_PRICES),
     S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct, S.BID_IN_REGIONS),
-    S.ADD_DIRECT_EDGES:     Row(FIND_PATHS, direct_edges.add_direct_edges, S.TRANSPOSE),
-    S.TRANSPOSE:            Row(FIND_PATHS, phases.transpose, S.FIND_DISTANCES),
-    S.FIND_DISTANCES:       Row(FIND_PATHS, phases.find_distances, S.RAISE_PRICES),
-    S.RAISE_PRICES:         Row(FIND_PATHS, phases.raise_prices, S.BID_IN_REGIONS),
+    S.CHOOSE_LANDMARKS:     Row(FIND_PATHS, landmarks.choose, S.SEARCH),
+    S.SEARCH:               Row(FIND_PATHS, tail.search, S.AUGMENT_PATHS),
+    S.AUGMENT_PATHS:        Row(FIND_PATHS, tail.augment_paths, S.RAISE_PRICES),
+    S.RAISE_PRICES:         Row(FIND_PATHS, tail.raise_prices, S.BID_IN_REGIONS),
     # Take over the pairs, and set the targets' prices from the rows' duals.
     S.CLOSE_AUCTION:        Row(AUGMENT, phases.close_auction, S.AUGMENT),
     S.AUGMENT:              Row(AUGMENT, phases.augment, S.REBUILD_REVERSE_TREE),

@@ -9,7 +9,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import attrs
 
@@ -22,8 +22,8 @@ from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.sweeps import Cursor, SpanTask, sweep
 from geomatch.runtime.tasks import Span, WorkerPool
-from geomatch.solvers.multiscale.auction.global_update import GlobalUpdate
 from geomatch.solvers.multiscale.auction.graph import Auction
+from geomatch.solvers.multiscale.auction.hungarian_search import Search
 from geomatch.solvers.multiscale.schedule import Schedule
 from geomatch_storage.paging import PagedArray
 
@@ -67,10 +67,10 @@ class Stage(enum.Enum):
     ASSEMBLE_LAPLACIAN = "assemble laplacian"
     SOLVE_LAPLACIAN = "solve laplacian"
     CORRECT_PRICES = "correct prices"
-    ADD_DIRECT_EDGES = "add direct edges"
-    TRANSPOSE = "transpose"
-    FIND_DISTANCES = "find distances"
-    RAISE_PRICES = "raise prices"
+    CHOOSE_LANDMARKS = "choose landmarks"
+    SEARCH = "search"
+    AUGMENT_PATHS = "augment paths"
+    RAISE_PRICES = "raise searched prices"
     BID_ON_ALL = "bid on all"
     CLOSE_AUCTION = "close auction"
     AUGMENT = "augment"
@@ -144,11 +144,16 @@ class CoarseGrid:
     correction: PagedArray = ABSENT
 
 
-class Unassigned(NamedTuple):
-    """A sample of the objects that have no owner, and a tree over their targets."""
+@attrs.define
+class Tail:
+    """The Hungarian searches of one phase."""
 
-    tree: PriceTree
-    objects: PagedArray
+    searches: int = 0
+    next_check: int = 0  # in bids
+    waiting: int = 0  # the unassigned bidders at the last check
+    landmarks: PagedArray = ABSENT
+    priorities: PagedArray = ABSENT  # of the landmarks
+    search: Search | None = None
 
 
 @attrs.define
@@ -196,11 +201,8 @@ class State:
 
     auction: Auction | None = None
     coarse_grid: CoarseGrid | None = None
-    unassigned: Unassigned | None = None
-    update: GlobalUpdate | None = None
-    updates: int = 0  # in this phase
     next_correction: int = 0  # in bids
-    next_update: int = 0
+    tail: Tail = attrs.Factory(Tail)
     displaced: int = -1  # the bidder that an interrupted chain of the full auction goes on with
 
     output: Output = attrs.Factory(Output)

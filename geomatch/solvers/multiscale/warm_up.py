@@ -25,8 +25,8 @@ def _solve(
         step = advance(method, step)
 
 
-def _update_at_once(state: State) -> None:
-    state.next_update = 0
+def _search_at_once(state: State) -> None:
+    state.tail.next_check = state.tail.waiting = 0
 
 
 def _stall(state: State) -> None:
@@ -39,7 +39,7 @@ def warm_up() -> None:
     a, b = sample_points(coarse_grid.MIN_ROWS)
     _solve(a, b)
     a, b = a[:1200], b[:1200]
-    _solve(a, b, _update_at_once)
+    _solve(a, b, _search_at_once)
     _solve(a, b, _stall)
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())

@@ -40,7 +40,7 @@ from geomatch.solvers.transport.state import (
     Work,
 )
 from geomatch.solvers.transport.state import Stage as S  # noqa: N817 (for the tables)
-from geomatch_storage import Id, StoreError
+from geomatch_storage import Id
 
 NAME = "transport"
 
@@ -141,9 +141,7 @@ def _restored(context: Context, snapshot: Id) -> State:
     """Revision 1 had only simplex rounds, and goes on with those until its level ends."""
     assert context.store is not None
     saved = context.store.get(snapshot, Snapshot)
-    if saved.revision > REVISION:
-        raise StoreError("this run was stored by a later release of geomatch: upgrade to go on")
-    state = load_state(saved, State, context.pager)
+    state = load_state(saved, State, context.pager, REVISION)
     if saved.revision == 1:
         state.schedule.simplex_rounds = state.schedule.rounds
         if state.steps and state.steps[0].stage is S.CHOOSE_CUTS:  # it drew a smaller sample

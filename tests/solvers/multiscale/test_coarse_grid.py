@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from geomatch.solvers.multiscale import coarse_grid, laplacian, phases, solver
+from geomatch.solvers.multiscale import coarse_grid, laplacian, solver, tail
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
 from geomatch.solvers.multiscale.state import Stage
@@ -90,7 +90,7 @@ def test_corrections_halve_the_bids(monkeypatch):
         return row.work(state)
 
     monkeypatch.setitem(solver.LOOP, Stage.AUGMENT, row._replace(work=count))
-    monkeypatch.setattr(phases, "BIDS_BEFORE_UPDATE", 1000)  # updates would save the same bids
+    monkeypatch.setattr(tail, "STALL", 2)  # searches would save the same bids
     certified(*points)
     corrected, bids[:] = sum(bids), []
     monkeypatch.setattr(coarse_grid, "MIN_ROWS", np.inf)

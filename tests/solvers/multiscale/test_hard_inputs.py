@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import geomatch
-from geomatch.solvers.multiscale import phases, schedule
+from geomatch.solvers.multiscale import bottlenecks, schedule, tail
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import (
     METRICS,
@@ -261,8 +261,7 @@ def test_memory_is_linear():
 
 
 def test_running_out_of_bids_or_patience_never_ends_a_run(monkeypatch):
-    monkeypatch.setattr(phases, "BIDS_BEFORE_UPDATE", 0)
-    monkeypatch.setattr(phases, "MAX_UPDATES", 0)
+    monkeypatch.setattr(tail, "MAX_SEARCHES", 0)
     monkeypatch.setattr(schedule, "PATIENCE", 3)
     against_scipy(*uniform(800), 1e-4)
 
@@ -319,3 +318,16 @@ def test_prices_with_far_to_go_do_not_stall_the_sparse_auction(case, stages_run)
     certified(a, b, metric=metric)
     assert Stage.RAISE_PRICES in stages_run
     assert Stage.BID_ON_ALL not in stages_run
+
+
+def test_an_edge_between_clusters_that_many_paths_share_gets_others_beside_it(monkeypatch):
+    added, widen = [], bottlenecks.widen
+
+    def watched(state, *given):
+        before = state.auction.graph.edges.read().copy()
+        widen(state, *given)
+        added.append((state.auction.graph.edges.read() != before).any(axis=1).sum())
+
+    monkeypatch.setattr(bottlenecks, "widen", watched)
+    certified(*make("clustered2", 60_000))
+    assert max(added) > 10

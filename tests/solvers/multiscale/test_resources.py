@@ -1,5 +1,6 @@
 """Threads, memory caps and checkpoints change how a run goes, and never its bits."""
 
+import itertools
 import tempfile
 
 import numpy as np
@@ -8,8 +9,9 @@ import pytest
 import geomatch
 from geomatch.runtime import tasks
 from geomatch.runtime.driver import Driver
-from geomatch.solvers.multiscale import coarse_grid, phases, schedule
-from geomatch.solvers.multiscale.auction import global_update, graph, regions
+from geomatch.runtime.snapshots import Snapshot
+from geomatch.solvers.multiscale import coarse_grid, migration, schedule, solver, tail
+from geomatch.solvers.multiscale.auction import graph, regions
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
@@ -35,7 +37,6 @@ CASES = {
 def small_regions(monkeypatch):
     monkeypatch.setattr(graph, "MAX_BLOCK_BITS", 12)
     monkeypatch.setattr(regions, "REGION_BITS", 13)
-    monkeypatch.setattr(global_update, "BLOCK_OBJECTS", 1 << 12)
 
 
 @pytest.fixture
@@ -124,11 +125,38 @@ def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_ru
     assert Stage.CORRECT_PRICES in stages_run
 
 
-def test_global_updates_stopped_after_every_slice(stages_run, monkeypatch):
-    monkeypatch.setattr(global_update, "BLOCK_OBJECTS", 1024)
-    monkeypatch.setattr(phases, "BIDS_BEFORE_UPDATE", 0.5)
-    stop_after_every_slice(make("clustered2", 2100), monkeypatch)
-    assert Stage.RAISE_PRICES in stages_run
+def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
+    monkeypatch.setattr(regions, "REGION_BITS", 11)
+    monkeypatch.setattr(tail, "STALL", 0.1)
+    stop_after_every_slice(make("clustered2", 4200), monkeypatch)
+    assert (Stage.SEARCH, Stage.SEARCH) in itertools.pairwise(stages_run)
+
+
+@pytest.mark.parametrize("stage", migration.UPDATE_STAGES)
+def test_a_run_stored_in_a_global_update_goes_on_bidding(stage, stages_run, monkeypatch):
+    points, pause, save_state = make("clustered2", 2100), Driver.pause, solver.save_state
+
+    def as_revision_3(store, name, revision, state):
+        fields = store.get(save_state(store, name, revision, state), Snapshot).fields
+        if state.stage is Stage.CHOOSE_LANDMARKS and not state.level:
+            stages_run.append(None)
+            fields = fields | {"stage": stage, "cursor": {"position": 1}, "updates": 2}
+        return store.put(Snapshot(name, 3, {k: v for k, v in fields.items() if k != "tail"}))
+
+    def stop_there(self, progress, save):
+        pause(self, progress, save)
+        if None in stages_run:
+            raise StopError
+
+    with open_store("memory://") as store:
+        with monkeypatch.context() as patch, pytest.raises(StopError):
+            patch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
+            patch.setattr(solver, "save_state", as_revision_3)
+            patch.setattr(Driver, "pause", stop_there)
+            geomatch.match(*points, store=store)
+        stages_run.clear()
+        geomatch.verify(*points, geomatch.resume(store))
+    assert stages_run[0] is Stage.BID_IN_REGIONS
 
 
 def test_a_line_stopped_after_every_slice(stages_run, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 from geomatch.solvers.multiscale import pricing, schedule
 from geomatch.solvers.multiscale.state import Stage
-from tests.support import against_scipy, uniform
+from tests.support import against_scipy, certified, uniform
 
 
 def far_apart(count):
@@ -64,3 +64,24 @@ def test_unassigned_targets_that_are_dear_bid_in_reverse(stages_run):
     against_scipy(*uniform(1500, 1700))
     pairs = set(itertools.pairwise(stages_run))
     assert (Stage.LOWER_PRICES, Stage.CHOOSE_EDGES) in pairs
+
+
+@pytest.mark.parametrize(("radius", "is_stabilised"), [(1.0, False), (10.0, True)])
+def test_slow_phases_stabilise_the_duals_only_where_pairs_are_short(radius, is_stabilised):
+    plan = schedule.Schedule(goal=0.01, mean=1.0, radius=radius)
+    for excess in 0.5, 0.1:
+        plan.plan(1.0, excess, False)
+    assert plan.dual_step == plan.price_factor == 1
+    plan.plan(1.0, 0.08, False)
+    assert (plan.dual_step < 1, 0.92 < plan.price_factor < 1) == (is_stabilised,) * 2
+
+
+def test_stabilised_duals_save_phases_on_a_copy_with_points_replaced(searches, monkeypatch):
+    a, others = uniform(30_000)
+    b = a + np.random.default_rng(1).normal(size=a.shape) * 0.02 / len(a) ** 0.5
+    b[:10] = others[:10]
+    certified(a, b)
+    with_stabilising = len(searches)
+    monkeypatch.setattr(schedule, "SHORT_EDGES", np.inf)
+    certified(a, b)
+    assert with_stabilising < len(searches) - with_stabilising

@@ -28,7 +28,7 @@ from geomatch.kernels.simd import (
 from geomatch.solvers.multiscale.auction.graph import DEGREE, EDGE_ROW, Market, Rows, edge_costs
 
 RELEASE_SLACK = 1.5  # increments, at which a bidder gives up its object; a bid itself leaves 1
-MAX_RAISE = 16.0  # increments; beyond that a bidder's edges say little about its true second best
+MAX_RAISE = 64.0  # increments; beyond that a bidder's edges say little about its true second best
 MAX_KEY = 0x7F000000
 _KEY_ERROR = 2.0**-18  # relative; a bid adds this much too, so that rounding never swallows it
 _BATCH = 16  # bidders that choose before any of them bids: about one trip to memory

@@ -65,6 +65,10 @@ class Graph(NamedTuple):
         edges, objects = window.paged(self.edges), self.owners.rows
         return Market(edges, rises, owners, objects, self.edges.rows, self.increment)
 
+    def open_edges(self, window: Window) -> Market:
+        """For kernels that add edges, too."""
+        return self.open(window, write=True)._replace(edges=window.paged(self.edges, write=True))
+
 
 @attrs.define
 class Auction:
@@ -89,6 +93,17 @@ class Auction:
     def unassigned_in(self, block: int) -> Rows:
         start, count = block << self.block_bits, int(self.waiting_counts.read(block, block + 1)[0])
         return self.waiting.read(start, start + count)
+
+    def unassigned(self) -> Rows:
+        """All the bidders that wait, in order. There must be some."""
+        return np.sort(np.concatenate([self.unassigned_in(x) for x in self.waiting_blocks()]))
+
+    def strike_off(self, served: Rows) -> None:
+        """Take bidders from the lists of the unassigned."""
+        for block in np.unique(served >> self.block_bits).tolist():
+            left = np.setdiff1d(self.unassigned_in(block), served, assume_unique=True)
+            self.waiting.write(block << self.block_bits, left)
+            self.waiting_counts.write(block, np.array([len(left)]))
 
     def waiting_blocks(self) -> list[int]:
         """The blocks that have unassigned bidders."""

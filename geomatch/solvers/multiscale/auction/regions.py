@@ -28,6 +28,11 @@ class _Outcome(NamedTuple):
     objects: Rows  # that were bid for
 
 
+def region_bits(count: int) -> int:
+    """A level is cut into regions of 2 to this power of bidders."""
+    return REGION_BITS + (count <= 2 << REGION_BITS)
+
+
 def _middle(queue: Rows) -> int:
     """The border of the largest cell that leaves a third of the bidders or more on each side."""
     third = (len(queue) + 2) // 3
@@ -103,15 +108,15 @@ def _fetch_edges(pool: WorkerPool, auction: Auction, region: Span, bidders: int)
 def bid_in_regions(pool: WorkerPool, auction: Auction, cursor: Cursor, bids_each: float) -> bool:
     """Visit the next region in which bidders wait, for some bids for each of its rows."""
     count, bits = auction.waiting.rows, auction.block_bits
-    region_bits = REGION_BITS + (count <= 2 << REGION_BITS)
-    ahead = [x for x in auction.waiting_blocks() if x >> region_bits - bits >= cursor.position]
+    size = 1 << region_bits(count)
+    ahead = [x for x in auction.waiting_blocks() if (x << bits) // size >= cursor.position]
     if not ahead:
         return True
-    cursor.position = (ahead[0] >> region_bits - bits) + 1
-    region = Spans(count, 1 << region_bits)[cursor.position - 1]
+    cursor.position = (ahead[0] << bits) // size + 1
+    region = Spans(count, size)[cursor.position - 1]
     blocks = [block for block in ahead if block << bits < region[1]]
     queue = np.concatenate([auction.unassigned_in(block) for block in blocks])
-    max_bids = int(bids_each * count) if count <= 1 << region_bits else VISIT_BIDS
+    max_bids = int(bids_each * count) if count <= size else VISIT_BIDS
     # A few bidders soon wander far, and may then be near enough to an object to take it greedily.
     max_bids = min(max_bids, (region[1] - region[0]) // 2 + TURNS * EXCURSION * len(queue)) + 1
     counts = auction.waiting_counts.read().copy()

@@ -1,7 +1,8 @@
-"""Kernels for each object's distance to an unassigned one, a block of objects at a time.
+"""Dijkstra's algorithm from many unassigned bidders at once, in one region of objects at a time.
 
-A path leads from an object, through its owner, along one of that bidder's edges. The length of an
-edge is the rise in the first object's price at which the owner would take that edge.
+A path leads from a bidder along one of its edges to an object, and on from that object's owner. An
+edge's length is how far the bidder's present object would have to rise for it to take that edge.
+A path ends at an object that has no owner, or whose owner can stay out.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.kernels.jit import inline, kernel
+from geomatch.kernels.metrics import Metric
 from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import (
     Lanes,
@@ -21,11 +23,13 @@ from geomatch.kernels.simd import (
     min_lane,
     minimum,
     pointer,
-    reinterpret,
+    prefetch,
     scratch,
     store,
     where,
 )
+from geomatch.solvers.multiscale.auction import dense_edges
+from geomatch.solvers.multiscale.auction.dense_edges import DenseEdges
 from geomatch.solvers.multiscale.auction.graph import (
     DEGREE,
     EDGE_ROW,
@@ -34,173 +38,165 @@ from geomatch.solvers.multiscale.auction.graph import (
     Rows,
     edge_values,
 )
+from geomatch.solvers.multiscale.auction.radix_heap import BUCKETS, ENTRY, FAR, advance, link
 from geomatch_storage.windows import Paged
 
 STEPS = 4  # units of length in an increment; coarser ones leave too much to the bids
-FAR = 1 << 29  # no length or distance is more, so that two can be added
-_BUCKETS = 32
+_TOLERANCE = 2 * STEPS  # a smaller gain is not worth going over another region again
 
 
-class Incoming(NamedTuple):
-    """A block's edges by their head, with both ends counted from the block's first object.
+class Labels(NamedTuple):
+    """What a search has found. A node is an object, or ~k for the k-th of the `sources`.
 
-    `ranges` has where each head's edges start and stop. Those that leave the block come before
-    them all, and have their heads in `heads`.
+    An object's mark is twice its distance short of `FAR`, plus 1 until its owner's edges have been
+    followed. So 0 is out of reach. `tails` has the node before each object, and `pending` the least
+    distance that waits in each region of `2**region_bits` objects. `ends` is a heap of the nearest
+    ends of paths, the farthest first, each as its distance times 2**32 plus the bits of its node.
     """
 
-    ranges: Rows
-    tails: NDArray[np.uint16]
-    lengths: Rows
-    heads: Rows
+    marks: Paged
+    tails: Paged
+    sources: Rows
+    pending: Rows
+    ends: NDArray[np.int64]
+    region_bits: int
 
 
 @inline
-def _lengths(market: Market, values: Lanes, present: np.float32) -> Lanes:
-    lengths = (values - present) * np.float32(STEPS / market.increment) + 0.5
-    return convert(minimum(maximum(lengths, 0), FAR), np.int32)
+def bidder_at(market: Market, labels: Labels, node: int) -> int:
+    """A source, or an object's owner, or -1."""
+    return int(labels.sources[~node] if node < 0 else row(market.owners, node, 1)[0] - 1)
+
+
+@inline
+def present_value(node: int, heads: Lanes, values: Lanes) -> np.float32:
+    """What a node's bidder pays now, or for a source the least that it could."""
+    present: np.float32 = min_lane(values if node < 0 else where(heads == node, values, MAX_COST))
+    return present
+
+
+@inline
+def _add_end(ends: Memory, size: int, distance: int, node: int) -> None:
+    """Put an end in place of the farthest, or of itself if it was found by a longer way before."""
+    key, place = distance << 32 | node & 0xFFFFFFFF, 0
+    for k in range(size):
+        place = max(place, k * ((ends[k] ^ key) & 0xFFFFFFFF == 0))
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        child += child + 1 < size and ends[child + 1] > ends[child]
+        if ends[child] <= key:
+            break
+        ends[place], place = ends[child], child
+    ends[place] = key
+
+
+@inline
+def _shortens(labels: Labels, item: int, distance: int, tail: int, tolerance: int) -> bool:
+    mark = row(labels.marks, item, 1)
+    if FAR - distance - tolerance <= mark[0] >> 1:
+        return False
+    mark[0], row(labels.tails, item, 1)[0] = 2 * (FAR - distance) + 1, tail
+    return True
+
+
+@inline
+def _fill_heap(
+    labels: Labels, span: tuple[int, int], below: int, buckets: Memory, entries: Memory, room: int
+) -> tuple[int, int]:
+    """Enter the objects that wait `below` a distance. Returns the entries, and the least left."""
+    used, left_out = 1, FAR
+    for item in range(span[0], span[1]):
+        mark = row(labels.marks, item, 1)[0]
+        if mark & 1:
+            distance = FAR - (mark >> 1)
+            if distance < below and used < room:
+                entries[ENTRY * used], entries[ENTRY * used + 1] = item, distance
+                link(buckets, entries, used, 0)
+                used += 1
+            else:
+                left_out = min(left_out, distance)
+    return used, left_out
 
 
 @kernel
-def measure_edges(market: Market, first: int, distances: Rows, ranges: Rows, found: Rows) -> int:
-    """Find the distances over one edge, and the edges that could shorten them.
+def search(
+    metric: Metric,
+    market: Market,
+    labels: Labels,
+    dense: DenseEdges,
+    visit: tuple[int, int, int],
+    heap: Rows,
+    nearer: Rows,
+) -> None:
+    """Follow edges from the objects that wait in a region, the nearest first.
 
-    `found` receives the tail, head and length of each of those edges. Returns their number,
-    and makes each of `ranges` an empty one at its place.
+    `visit` has the region, the distance at which to leave it, and how many sources to begin from.
+    The search also stops at the farthest end, or when the `heap` is full. `nearer` has room for
+    two numbers for each edge of a bidder, dense or not.
     """
-    size, leaving, counts = len(distances), 0, pointer(ranges, 0)
-    into, used = scratch(np.int32, EDGE_ROW), 0
-    for tail in range(size):
-        counts[2 * tail] = 0
-    for tail in range(size):
-        owner = row(market.owners, first + tail, 1)[0] - 1
-        edges = row(market.edges, max(owner, 0), EDGE_ROW)
-        heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
-        is_own = heads == first + tail
-        lengths = _lengths(market, values, min_lane(where(is_own, values, MAX_COST)))
-        is_free = gather(rows_at(market.owners, heads, DEGREE), heads) == 0
-        distance = distances[tail] = min_lane(where(is_free, lengths, FAR)) if owner >= 0 else 0
-        store(into, 0, heads - first)
-        store(into, DEGREE, where(is_own, FAR, where(lengths < distance, lengths, FAR)))
-        for k in range(DEGREE):
-            edge = pointer(found, 3 * used)
-            edge[0], edge[1], edge[2] = tail, into[k], into[DEGREE + k]
-            used += edge[2] < FAR
-    for edge in range(used):
-        head = found[edge, 1]
-        is_inside = (head >= 0) & (head < size)
-        counts[2 * head * is_inside] += is_inside
-        leaving += not is_inside
-    total = leaving
-    for head in range(size):
-        count, counts[2 * head], counts[2 * head + 1] = counts[2 * head], total, total
-        total += count
-    return total
-
-
-@kernel
-def transpose(found: Rows, first: int, graph: Incoming) -> None:
-    """Sort the edges of use by their heads."""
-    size, leaving, ranges = len(graph.ranges), 0, pointer(graph.ranges, 0)
-    for k in range(len(found)):
-        edge = pointer(found, 3 * k)
-        if 0 <= edge[1] < size:
-            place = ranges[2 * edge[1] + 1]
-            ranges[2 * edge[1] + 1] += 1
-        else:
-            place, leaving = leaving, leaving + 1
-            pointer(graph.heads, 0)[place] = edge[1] + first
-        pointer(graph.tails, 0)[place], pointer(graph.lengths, 0)[place] = edge[0], edge[2]
-
-
-@inline
-def _link(buckets: Memory, entries: Memory, entry: int, reach: int) -> None:
-    """An entry is an object, its distance, and the next entry of its bucket or 0."""
-    differing = np.float64(2 * (entries[3 * entry + 1] ^ reach) + 1)
-    bucket = (reinterpret(differing, np.int64) >> 52) - 1023  # the bits that differ
-    entries[3 * entry + 2], buckets[bucket] = buckets[bucket], entry
-
-
-@inline
-def _push(
-    buckets: Memory, entries: Memory, entry: int, item: int, distance: int, reach: int
-) -> int:
-    entries[3 * entry], entries[3 * entry + 1] = item, distance
-    _link(buckets, entries, entry, reach)
-    return entry + 1
-
-
-@inline
-def _advance(buckets: Memory, entries: Memory, distances: Memory) -> int:
-    """Spread the first bucket that has entries over those before it. Returns its least distance."""
-    for bucket in range(1, _BUCKETS):
-        entry, reach = buckets[bucket], FAR
-        while entry:
-            entry, reach = entries[3 * entry + 2], min(reach, entries[3 * entry + 1])
-        entry, buckets[bucket] = buckets[bucket], 0
-        while entry:
-            following = entries[3 * entry + 2]
-            if distances[entries[3 * entry]] == entries[3 * entry + 1]:
-                _link(buckets, entries, entry, reach)
-            entry = following
-        if reach < FAR:
-            return int(reach)
-    return FAR
-
-
-@kernel
-def would_shorten(graph: Incoming, known: Paged, block: Rows, tolerance: int) -> bool:
-    """Whether an edge that leaves the block shortens a distance by more than the tolerance."""
-    tails, lengths, heads = (
-        pointer(graph.tails, 0),
-        pointer(graph.lengths, 0),
-        pointer(graph.heads, 0),
-    )
-    for edge in range(graph.ranges[0, 0]):
-        if row(known, heads[edge], 1)[0] + lengths[edge] + tolerance < block[tails[edge]]:
-            return True
-    return False
-
-
-@kernel
-def shorten(graph: Incoming, known: Paged, block: Rows, is_first: bool, room: Rows) -> None:
-    """Shorten a block's distances, given those `known` outside it.
-
-    This is Dijkstra's algorithm with the radix heap of Ahuja, Mehlhorn, Orlin and Tarjan, "Faster
-    algorithms for the shortest path problem" (1990). `room` has a row for each object and edge.
-    """
-    buckets, entries, distances = scratch(np.int32, _BUCKETS), pointer(room, 0), pointer(block, 0)
-    tails, lengths = pointer(graph.tails, 0), pointer(graph.lengths, 0)
-    ranges, used, reach = pointer(graph.ranges, 0), 1, 0
-    for bucket in range(_BUCKETS):
+    region, stop_at, sources = visit
+    buckets, found = scratch(np.int32, BUCKETS), scratch(np.int32, DEGREE)
+    ends, entries, better = pointer(labels.ends, 0), pointer(heap, 0), pointer(nearer, 0)
+    first, room = region << labels.region_bits, len(heap) - len(nearer)
+    stop, scale = min(first + (1 << labels.region_bits), market.published), STEPS / market.increment
+    for bucket in range(BUCKETS):
         buckets[bucket] = 0
-    for item in range(len(block) if is_first else 0):
-        if distances[item] < FAR and ranges[2 * item] < ranges[2 * item + 1]:
-            used = _push(buckets, entries, used, item, distances[item], reach)
-    for edge in range(ranges[0]):
-        distance = row(known, pointer(graph.heads, 0)[edge], 1)[0] + lengths[edge]
-        if distance < distances[tails[edge]]:
-            distances[tails[edge]] = distance
-            used = _push(buckets, entries, used, tails[edge], distance, reach)
-    while reach < FAR:
-        if not buckets[0]:
-            reach = _advance(buckets, entries, distances)
+    for k in range(len(dense.heads)):
+        if first <= dense.heads[k] < stop:
+            _shortens(labels, dense.heads[k], dense.distances[k], dense.tails[k], 0)
+    below = min(stop_at, ends[0] >> 32)
+    used, left_out = _fill_heap(labels, (first, stop), below, buckets, entries, room // 2)
+    entry, spare, reach = 0, 0, 0
+    while used < room and reach < min(stop_at, ends[0] >> 32):
+        if sources:
+            sources, node = sources - 1, -sources
+        elif entry:
+            node, following = entries[ENTRY * entry], entries[ENTRY * entry + 2]
+            entries[ENTRY * entry + 2], spare, entry = spare, entry, following
+            mark = row(labels.marks, node, 1)
+            if mark[0] != 2 * (FAR - reach) + 1:
+                continue
+            mark[0] -= 1
+        else:
+            # A generation at a time, so that paths have few edges and each source gets its share.
+            entry, buckets[0] = buckets[0], 0
+            reach = reach if entry else advance(buckets, entries)
             continue
-        head, buckets[0] = entries[3 * buckets[0]], entries[3 * buckets[0] + 2]
-        if distances[head] == reach:
-            for edge in range(ranges[2 * head], ranges[2 * head + 1]):
-                distance = reach + lengths[edge]
-                if distance < distances[tails[edge]]:
-                    distances[tails[edge]] = distance
-                    used = _push(buckets, entries, used, tails[edge], distance, reach)
-
-
-@kernel
-def farthest(market: Market, distances: Paged, bidders: Rows) -> int:
-    """The longest distance from any of these bidders to an unassigned object."""
-    longest = 0
-    for bidder in bidders:
-        edges = row(market.edges, bidder, EDGE_ROW)
-        heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
-        beyond = gather(rows_at(distances, heads, DEGREE), heads)
-        longest = max(longest, min_lane(_lengths(market, values, min_lane(values)) + beyond))
-    return min(longest, FAR)
+        bidder, end, count = bidder_at(market, labels, node), reach, 0
+        if bidder >= 0:
+            edges = row(market.edges, bidder, EDGE_ROW)
+            heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
+            present = present_value(node, heads, values)
+            lengths = (values - present) * np.float32(scale) + 0.5
+            ways = convert(minimum(maximum(lengths, 0), FAR), np.int32) + reach
+            end = min_lane(where(heads == market.stay_out, ways, FAR))
+            known = FAR - (gather(rows_at(labels.marks, heads, DEGREE), heads) >> 1)
+            store(found, 0, where((heads == market.stay_out) | (ways > known - 1), FAR, ways))
+            for k in range(DEGREE):
+                better[2 * count], better[2 * count + 1] = edges[k], found[k]
+                count += found[k] < FAR
+            place = (
+                len(dense.tail_points) + node if node < 0 else dense_edges.place_of(dense, bidder)
+            )
+            sparse = count
+            if place < FAR:
+                tail = node, reach, float(present) * scale
+                count += dense_edges.follow(metric, dense, place, tail, pointer(better, 2 * count))
+            for k in range(count):
+                item, distance = better[2 * k], better[2 * k + 1]
+                if not first <= item < stop:
+                    # The head of a dense edge gets its mark when its region is next visited.
+                    if k >= sparse or _shortens(labels, item, distance, node, _TOLERANCE):
+                        pending = pointer(labels.pending, item >> labels.region_bits)
+                        pending[0] = min(pending[0], distance)
+                elif distance < ends[0] >> 32 and _shortens(labels, item, distance, node, 0):
+                    new, spare = (spare, entries[ENTRY * spare + 2]) if spare else (used, 0)
+                    used += new == used
+                    entries[ENTRY * new], entries[ENTRY * new + 1] = item, distance
+                    link(buckets, entries, new, reach)
+                    owner = row(market.owners, item, 1)[0] - 1
+                    prefetch(market.edges.data, owner * EDGE_ROW)
+                    prefetch(market.edges.data, owner * EDGE_ROW + DEGREE)
+        if end < ends[0] >> 32:
+            _add_end(ends, len(labels.ends), end, node)
+    labels.pending[region] = min(reach, left_out)

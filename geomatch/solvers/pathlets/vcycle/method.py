@@ -56,7 +56,9 @@ class VCycle:
         self.state = State([Depth(context.a.rows)], BLOCK_ROWS)
         if snapshot is not None:
             assert context.store is not None
-            self.state = load_state(context.store.get(snapshot, Snapshot), State, context.pager)
+            self.state = load_state(
+                context.store.get(snapshot, Snapshot), State, context.pager, _REVISION
+            )
         self._work, self._bound = Work(context, bound.lower_bound, self.state), bound
 
     @property

@@ -1,0 +1,124 @@
+"""Kernels that assign waiting bidders without bids: along shortest paths, or greedily."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geomatch.kernels.jit import inline, kernel, subroutine
+from geomatch.kernels.paged import row, rows_at
+from geomatch.kernels.simd import (
+    any_lane,
+    count_up,
+    gather,
+    load,
+    min_lane,
+    pointer,
+    reinterpret,
+    where,
+)
+from geomatch.solvers.multiscale.auction.graph import (
+    DEGREE,
+    EDGE_ROW,
+    MAX_COST,
+    Market,
+    Rows,
+    edge_values,
+)
+from geomatch.solvers.multiscale.auction.radix_heap import FAR
+from geomatch.solvers.multiscale.auction.shortest_paths import (
+    STEPS,
+    Labels,
+    bidder_at,
+    present_value,
+)
+
+
+@subroutine
+def _add_edge(market: Market, bidder: int, item: int, value: float) -> None:
+    """Give a bidder an edge that it lacks, in place of the worst that it can spare."""
+    edges = row(market.edges, bidder, EDGE_ROW)
+    heads, numbers = load(edges, 0, DEGREE), count_up(np.int32, DEGREE)
+    if not any_lane(heads == item):
+        keys = 0 - reinterpret(edge_values(market, edges), np.int32) & -DEGREE
+        is_own = gather(rows_at(market.owners, heads, DEGREE), heads) == bidder + 1
+        # Edges that were missing repeat the first, so one of each that is needed is enough.
+        is_needed = (
+            (numbers == 0)
+            | (numbers == min_lane(where(is_own, numbers, DEGREE)))
+            | (numbers == DEGREE - 1) & (heads == market.stay_out)
+        )
+        edge = min_lane(where(is_needed, DEGREE, keys) | numbers) & DEGREE - 1
+        cost = np.float32(min(max(value, 0.0), MAX_COST) - row(market.rises, item, 1)[0])
+        edges[edge], pointer(edges, DEGREE)[edge] = item, reinterpret(cost, np.int32)
+
+
+@kernel
+def add_edges(market: Market, bidders: Rows, objects: Rows, values: NDArray[np.float64]) -> None:
+    """Give each bidder an edge of some value to the object in its place."""
+    for k in range(len(bidders)):
+        if values[k] < MAX_COST:
+            _add_edge(market, bidders[k], objects[k], values[k])
+
+
+@inline
+def _distance(labels: Labels, node: int) -> int:
+    return 0 if node < 0 else FAR - (abs(row(labels.marks, node, 1)[0]) >> 1)
+
+
+@subroutine
+def _add_tree_edge(market: Market, labels: Labels, item: int) -> int:
+    """Add the last edge of the path to an object, if it is a dense one. Returns its tail."""
+    node = row(labels.tails, item, 1)[0]
+    bidder = bidder_at(market, labels, node)
+    edges = row(market.edges, bidder, EDGE_ROW)
+    present = present_value(node, load(edges, 0, DEGREE), edge_values(market, edges))
+    length = (_distance(labels, item) - _distance(labels, node)) * (market.increment / STEPS)
+    _add_edge(market, bidder, item, float(present) + length)
+    return int(node)
+
+
+@kernel
+def augment(market: Market, labels: Labels, heads: Rows, ends: Rows, is_served: Rows) -> None:
+    """Assign along the path to each end, unless it meets an earlier one, and note its source.
+
+    First the dense edges by which `heads` were reached become candidate edges, for later bids.
+    The marks of the objects that have been walked over change their sign.
+    """
+    for item in heads:
+        _add_tree_edge(market, labels, item)
+    for end in ends:
+        node = end
+        while node >= 0 and row(labels.marks, node, 1)[0] > 0:
+            row(labels.marks, node, 1)[0] *= -1
+            node = row(labels.tails, node, 1)[0]
+        if node < 0 and not is_served[~node]:
+            is_served[~node], item = 1, end
+            while item >= 0:
+                node = _add_tree_edge(market, labels, item)
+                row(market.owners, item, 1)[0], item = bidder_at(market, labels, node) + 1, node
+
+
+@kernel
+def assign_greedily(
+    market: Market, bidders: Rows, objects: Rows, values: NDArray[np.float64], allowance: float
+) -> int:
+    """Give each bidder an edge to its best of these objects that is free, by their `values`.
+
+    It takes that object if this is within the allowance of its best edge. Returns the count of the
+    other bidders, which move to the front.
+    """
+    left = 0
+    for k in range(len(bidders)):
+        edges, best, least = row(market.edges, bidders[k], EDGE_ROW), -1, np.inf
+        for other in range(len(objects)):
+            if values[other, k] < least and not row(market.owners, objects[other], 1)[0]:
+                best, least = objects[other], values[other, k]
+        if best >= 0:
+            _add_edge(market, bidders[k], best, least)
+        if (
+            best >= 0
+            and least <= min(min_lane(edge_values(market, edges)), MAX_COST / 2) + allowance
+        ):
+            row(market.owners, best, 1)[0] = bidders[k] + 1
+        else:
+            bidders[left], left = bidders[k], left + 1
+    return left
