@@ -27,7 +27,7 @@ from geomatch.kernels.cache_files import compiler_settings, read_entry, write_en
 from geomatch.kernels.fingerprint import fingerprint
 from geomatch.kernels.linking import KernelLibrary, StepLibrary
 
-_FORMAT = 4
+_FORMAT = 5
 
 
 @functools.cache

@@ -107,10 +107,11 @@ class KernelLibrary(Library):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # What is internal can lose the arguments that it does not use, and most are such.
+        # What is private can lose the arguments that it does not use, and most are such. Were it
+        # only internal, its name would stay, and the JIT would link other numba code to it.
         for function in self._final_module.functions:
             if not (function.is_declaration or function.name.startswith(_WRAPPER_PREFIX)):
-                function.linkage = "internal"
+                function.linkage = "private"
         passes = self._codegen._module_pass_manager()
         if _HAS_ONE_PIPELINE:
             passes.run(self._final_module)

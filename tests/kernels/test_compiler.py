@@ -4,6 +4,7 @@ import pickle
 import sys
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import pytest
 from numba import TypingError
@@ -110,3 +111,21 @@ def test_min_and_max_treat_nan_and_mixed_types_as_python_does(values):
 def test_the_least_of_a_sequence_is_refused():
     with pytest.raises(TypingError, match="two numbers or more"):
         kernel(lambda pair: min(pair))((2, 1))
+
+
+def test_a_kernels_own_copy_of_a_function_is_not_linked_into_other_numba_code():
+    """That copy may have lost arguments, or pass them in other registers."""
+
+    @subroutine
+    def scaled(unused, value):
+        return value * 3.5
+
+    @kernel
+    def ours(value):
+        return scaled(0.0, value) + scaled(1.0, value * value)
+
+    @numba.njit
+    def theirs(value):
+        return scaled(7.0, value)
+
+    assert (ours(2.0), theirs(2.0)) == (21.0, 7.0)
