@@ -60,6 +60,7 @@ def sweep(
     spans: Sequence[Span],
     cursor: Cursor,
     writes: Sequence[PagedArray] | None = None,
+    slices: int = 1,
 ) -> list[R]:
     """Run `task(window, span)` on the next spans. Returns their results, in order.
 
@@ -71,7 +72,7 @@ def sweep(
         return []
     results: list[R]
     if writes is None or pool.cluster is None:
-        results = pool.sweep(_run, {}, task, left)
+        results = pool.sweep(_run, {}, task, left, slices=slices)
     else:
         names: dict[PagedArray, str] = {}
 

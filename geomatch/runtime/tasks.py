@@ -126,8 +126,9 @@ class WorkerPool:
         settings: Any,
         spans: Sequence[Span],
         writes: Sequence[str] | None = None,
+        slices: int = 1,
     ) -> list[R]:
-        """Run a task on the first spans, for one slice of time.
+        """Run a task on the first spans, for one slice of time, or more if tasks are that long.
 
         A task may go to the cluster if it names the arrays that it `writes`, and writes only the
         rows of its span.
@@ -139,7 +140,7 @@ class WorkerPool:
             with self.window() as window:
                 return task(window, arrays, settings, span)
 
-        return self.each(work, spans, SLICE_SECONDS)
+        return self.each(work, spans, slices * SLICE_SECONDS)
 
     def close(self) -> None:
         if self._threads:
