@@ -22,11 +22,11 @@ import geomatch
 from geomatch.jobs.warm_up import exercise
 from geomatch.options import TRANSPORT
 
+from . import generator
 from .families import make
 from .measuring import Table, duration, in_fresh_process, measure, median_seconds, yardstick
 
 Problem = dict[str, Any]  # the arguments of `transport`
-SCENARIOS = Path(__file__).parents[3] / "shared" / "scenarios.py"
 WEIGHTS: dict[str, Callable[[np.random.Generator, int], NDArray[np.float64] | None]] = {
     "equal": lambda rng, n: None,
     "lognormal": lambda rng, n: rng.lognormal(size=n),
@@ -127,11 +127,10 @@ def images(args: argparse.Namespace) -> None:
 
 
 def scenarios(args: argparse.Namespace) -> None:
-    if not SCENARIOS.is_file():
-        print(f"\nSkipped the scenarios: there is no {SCENARIOS}")
-        return
     exercise(TRANSPORT)
-    n, draw = args.n or 100_000, runpy.run_path(str(SCENARIOS))["make"]
+    n, draw = args.n or 100_000, generator.make
+    if args.generator:
+        draw = runpy.run_path(args.generator)["make"]
     unit = _timed(_random_weights(n, 3), args.repeats).seconds
     title = (
         f"{args.seeds} seeds at {n:,} points, in times of random weights in 3-D ({duration(unit)})"
@@ -144,6 +143,7 @@ def scenarios(args: argparse.Namespace) -> None:
             given = {"weights_a": weigh(rng, len(a)), "weights_b": weigh(rng, len(b))}
             seconds = _timed({"a": a, "b": b, "metric": metric} | given, 1).seconds
             ratios.append((seconds / unit, f"{seed}: {name}"))
+            print(f"{seconds / unit:6.2f}  {kind}, seed {seed}: {name}", file=sys.stderr)
         ratios.sort()
         median, (worst, name) = ratios[len(ratios) // 2][0], ratios[-1]
         table.row(kind, f"{median:.2f}", table.at_most(worst, 5), name)
@@ -158,11 +158,12 @@ def capped(args: argparse.Namespace) -> None:
         for seed, name in enumerate(names[:2]):
             np.save(name, np.random.default_rng(seed).random((n, 3)))
         command = ["transport", *names[:2], "--weights", "2", "--memory", "512M", "-o", names[2]]
-        start = time.perf_counter()
-        peak = in_fresh_process(_peak_of, [sys.executable, "-m", "geomatch_tools", *command])
-        if peak is None or not Path(names[2]).exists():
+        program, start = [sys.executable, "-m", "geomatch_tools"], time.perf_counter()
+        peak, seconds = in_fresh_process(_peak_of, program + command), time.perf_counter() - start
+        if peak is None:
             raise RuntimeError("geomatch failed")
-        table.row(duration(time.perf_counter() - start), table.at_most(peak / 1024, 512))
+        table.row(duration(seconds), table.at_most(peak / 1024, 512))
+        subprocess.run([*program, "verify", *names], check=True, stdout=subprocess.DEVNULL)
 
 
 def _peak_of(command: list[str]) -> int:
@@ -180,6 +181,7 @@ def main() -> int:
     parser.add_argument("--n", type=int, help="points a side, in place of the suite's own")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
     parser.add_argument("--seeds", type=int, default=100, help="for scenarios")
+    parser.add_argument("--generator", help="for scenarios: a file with its own make(n, seed)")
     args = parser.parse_args()
     for name in args.suites:
         SUITES[name](args)

@@ -167,9 +167,8 @@ def _take_turns(market: _Market, first: int, stop: int) -> int:
         edge, _, second = _choose(market, row)
         mass, excesses[row] = excesses[row], 0
         _hold(market, edge, mass, second)
-        visited += (
-            market.starts[row + 1] - market.starts[row] + _evict(market, market.columns[edge])
-        )
+        visited += market.starts[row + 1] - market.starts[row]
+        visited += _evict(market, market.columns[edge])
     return visited
 
 
@@ -205,10 +204,8 @@ def _candidates(
 ) -> tuple[Floats, _Candidates]:
     """Each row's least cost plus price, and its best columns."""
     rows, targets = len(problem.a), Targets(geometry, problem.b)
-    best, effort = (
-        np.empty(rows),
-        Effort(INCREMENT * slack / 2, MAX_RAISE * INCREMENT * slack, True),
-    )
+    increment = INCREMENT * slack
+    best, effort = np.empty(rows), Effort(increment / 2, MAX_RAISE * increment, keeps=True)
     found = _Candidates(np.empty((RANKS, rows), np.int32), np.empty((RANKS, rows)))
     targets.set_prices(problem.prices)
 

@@ -34,6 +34,7 @@ from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
 MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
+SLICES = 4  # a block takes about one, and threads stand idle for half of the last
 
 
 class Answer(NamedTuple):
@@ -77,6 +78,7 @@ def _nodes(geometry: Geometry | None, cloud: Cloud, ends: NDArray[np.int64]) -> 
 
 
 def _treat(geometry: Geometry, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
+    """Do with a block what the round demands."""
     if demand.is_for_simplex:
         return subproblem.solve(geometry, problem, demand, host)
     found = patches.improve(geometry.space.metric, problem, demand, seed, host)
@@ -119,10 +121,8 @@ class _BlockTask(NamedTuple):
         edges = Edges(a.ends, b.ends + np.int32(rows), costs)
         problem = Problem(a.points, b.points, rows > len(a.points), edges, masses, prices)
         others = max(self.demand.other_cost - float(before * UNIT), 0.0)
-        demand, host = (
-            self.demand._replace(other_cost=others),
-            Host(self.watched, self.boxes is None),
-        )
+        demand = self.demand._replace(other_cost=others)
+        host = Host(self.watched, is_alone=self.boxes is None)
         found = _treat(self.geometry, problem, demand, self.seed, host)
         tails, heads = found.entries.tails, found.entries.heads - rows
         shift = found.spare_price
@@ -211,7 +211,9 @@ def solve_blocks(work: Work, _: int) -> bool:
     )
     first = state.cursor.position
     with _room_for(work, largest, len(spans)):
-        answers = sweep(work.pool, task, spans, state.cursor, writes=None if stays_here else ())
+        # Under a cap there is no room for many answers to wait.
+        slices = SLICES if work.pool.pager.budget is None else 1
+        answers = sweep(work.pool, task, spans, state.cursor, None if stays_here else (), slices)
     for done, answer in enumerate(answers):
         if answer is None:
             state.cursor.position = first + done

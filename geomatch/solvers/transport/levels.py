@@ -18,7 +18,7 @@ from geomatch.solvers.transport.state import Cloud, Work
 
 GROUP = 4  # points under one of the next level
 MIN_DITHERED = 2  # levels above the finest; just above it, the noise does more harm than good
-DITHER_GAIN = 1.25  # a level's cost falls by this factor only if edges are no longer than cells
+SHORT_EDGE_GAP = 0.5  # a level starts with so large a gap only if edges are no longer than cells
 MAX_COARSEST = 256  # points a side: so few are solved as quickly with no start
 
 
@@ -135,7 +135,7 @@ def dither(work: Work, side: int) -> bool:
     finer levels want broad ones, and could widen them only by a block's width in each round.
     """
     own, before = work.state.sides[side], work.state.schedule
-    if own.levels_left < MIN_DITHERED or not before.first_cost > DITHER_GAIN * before.cost:
+    if own.levels_left < MIN_DITHERED or before.first_gap < SHORT_EDGE_GAP:
         return True
     fine, coarse = own.clouds[-2:]
     start, stop = work.next_span(fine.size, work.space.metric.dim)

@@ -22,6 +22,7 @@ from geomatch.solvers.transport.basis import (
     Masses,
     joined,
     span_plan,
+    widened,
 )
 from geomatch.solvers.transport.cuts import cut, positions
 from geomatch.solvers.transport.dense_simplex import WIDTH, optimise_densely
@@ -154,7 +155,7 @@ def _solve_patch(
 ) -> Basis:
     count, own, tree = len(chosen), room.entries, room.basis
     entries = Edges(own.tails[:count], own.heads[:count], own.costs[:count])
-    rows = _number(patches.entries.tails, chosen, room, count - count, entries.tails)
+    rows = _number(patches.entries.tails, chosen, room, widened(0), entries.tails)
     nodes = _number(patches.entries.heads, chosen, room, rows, entries.heads)
     for k in range(count):
         room.masses[k] = patches.masses[chosen[k]]

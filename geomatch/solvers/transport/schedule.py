@@ -95,7 +95,6 @@ def begin_level(work: Work, _: int) -> bool:
     state.schedule = Schedule(
         goal=goal,
         gap=before.gap,
-        first_cost=work.mean_cost,
         planned_size=int(size),
         level_costs=before.level_costs,
     )
@@ -220,6 +219,7 @@ def judge(work: Work, _: int) -> bool:
     """Measure the gap, and give the verdict."""
     state, now = work.state, work.state.schedule
     now.gap = gap = _gap(state.cost, state.bound)
+    now.first_gap = now.first_gap if now.rounds else gap
     now.whole_rounds += now.block_size == WHOLE
     is_idle = now.is_exhausted and work.mean_cost > now.cost / 2
     now.idle_rounds, now.cost = (now.idle_rounds + 1) * is_idle, work.mean_cost

@@ -136,7 +136,7 @@ class Schedule:
     is_exhausted: bool = False  # the last round found no edge to enter anywhere
     idle_rounds: int = 0  # such rounds in a row that gained little
     cost: float = math.inf
-    first_cost: float = 0.0  # of the plan as it was carried down
+    first_gap: float = 0.0  # of the plan as it was carried down
     resets_prices: bool = False
     best_bound: int = 0  # of this level so far, and the prices that proved it
     best_prices: PagedArray = ABSENT

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import geomatch
-from geomatch.solvers.transport import schedule, sizes
-from geomatch.solvers.transport.state import Treatment
+from geomatch.solvers.transport import schedule, sizes, solver
+from geomatch.solvers.transport.state import Stage, Treatment
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
 
@@ -40,6 +40,24 @@ def test_patches_and_bids_certify_random_weights(dim, rounds, monkeypatch):
     certified(*weighted(20_000, dim=dim))
     assert (Treatment.BIDS, 3) in rounds
     assert Treatment.SIMPLEX not in dict(rounds)
+
+
+@pytest.mark.parametrize(("shift", "dithered"), [(0, [3, 2]), (5, [])])
+def test_coarse_levels_are_dithered_only_if_edges_are_short(shift, dithered, monkeypatch):
+    found = []
+
+    def noting(work, side):
+        own = work.state.sides[side]
+        if own.levels_left:
+            fine, coarse = (cloud.points.read(0, cloud.size) for cloud in own.clouds[-2:])
+            if np.isin(coarse[:, 0], fine[:, 0]).all():
+                found.append(own.levels_left)
+        return schedule.begin_level(work, side)
+
+    monkeypatch.setitem(solver.STAGES, Stage.BEGIN_LEVEL, noting)
+    a, b, *weights = weighted(20_000)
+    certified(a, b + shift, *weights, eps=0.1)
+    assert found == dithered
 
 
 def test_simplex_blocks_follow_a_stall_and_grow(rounds, monkeypatch):
