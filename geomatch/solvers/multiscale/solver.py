@@ -78,6 +78,7 @@ def _after_pricing(state: State) -> S:
     if state.level and is_drowned:
         return S.REFINE
     schedule.plan(cost, slack, state.unassigned_price > 0)
+    schedule.is_stabilised &= not state.is_truncated  # its radius counts the rows left out
     if not schedule.is_full:
         return S.CHOOSE_EDGES if state.edges is ABSENT else S.BID_IN_BLOCKS
     if state.level:
@@ -106,7 +107,7 @@ def _after_lowering(state: State) -> S:
 
 def _after_bids(state: State) -> S:
     auction = phases.auction_of(state)
-    if not auction.count_unassigned() or state.tail.searches >= tail.MAX_SEARCHES:
+    if not auction.count_unassigned() or tail.is_over(state):
         return S.CLOSE_AUCTION
     if coarse_grid.is_due(state):
         return S.SOLVE_LAPLACIAN if state.coarse_grid else S.ASSEMBLE_LAPLACIAN

@@ -23,6 +23,12 @@ MAX_SOURCES = 4096  # of one search: each has dense edges
 MAX_BOTTLENECKS = 16  # widened after one search
 
 
+def is_over(state: State) -> bool:
+    """Whether a phase has had its searches. One that could only leave rows out goes on longer."""
+    is_truncated = state.is_truncated and not state.schedule.reverse
+    return state.tail.searches >= MAX_SEARCHES * (2 if is_truncated else 1)
+
+
 def _assign_some(state: State, waiting: Indices, allowance: float) -> int:
     """Returns how many of these bidders took an object."""
     auction, free, left = auction_of(state), objects.sample_unassigned(state), waiting.copy()
@@ -43,9 +49,9 @@ def complete_greedily(state: State) -> bool:
     auction = auction_of(state)
     count, rows = auction.count_unassigned(), auction.waiting.rows
     each = (GREEDY_SLACK + state.schedule.tail_slack) * rows / max(count, 1)
-    if state.tail.searches >= MAX_SEARCHES and state.ceiling(state.bidders) == math.inf:
+    if is_over(state) and state.ceiling(state.bidders) == math.inf:
         each = math.inf
-    if not count or each < 2:  # a bid leaves about as much
+    if not count or (count > objects.SAMPLE and not state.tail.searches):
         return True
     served = _assign_some(
         state, objects.evenly(auction.unassigned()), each * auction.graph.increment
