@@ -86,6 +86,11 @@ class Schedule:
         return min(TOLERANCE + room, MAX_TOLERANCE) * self.goal * self.mean
 
     @property
+    def is_stalled(self) -> bool:
+        """Whether a coarse level has had its share of `PATIENCE`."""
+        return self.is_full or 4 * self.stalled > PATIENCE
+
+    @property
     def tail_slack(self) -> float:
         """The increments for each row that the goal has to spare for a phase's last bidders."""
         return TAIL_SHARE * max(self.goal * self.mean / self.increment - 1, 0.0)

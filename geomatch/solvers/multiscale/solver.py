@@ -79,10 +79,10 @@ def _after_pricing(state: State) -> S:
         return S.REFINE
     schedule.plan(cost, slack, state.unassigned_price > 0)
     schedule.is_stabilised &= not state.is_truncated  # its radius counts the rows left out
+    if state.level and schedule.is_stalled:
+        return S.REFINE  # only the finest level must reach its goal
     if not schedule.is_full:
         return S.CHOOSE_EDGES if state.edges is ABSENT else S.BID_IN_BLOCKS
-    if state.level:
-        return S.REFINE  # only the finest level must reach its goal
     return S.BUILD_REVERSE_TREE if schedule.reverse else S.BID_ON_ALL
 
 

@@ -21,6 +21,7 @@ STALL = 0.6  # of the bidders; if more are left after so many bids, a search doe
 MAX_SEARCHES = 12  # in one phase; by then its edges are out of date
 MAX_SOURCES = 4096  # of one search: each has dense edges
 MAX_BOTTLENECKS = 16  # widened after one search
+BOTTLENECK_ROWS = 4096  # a search of so many takes about as long as widening one
 
 
 def is_over(state: State) -> bool:
@@ -112,7 +113,8 @@ def augment_paths(state: State) -> bool:
     allowance = state.schedule.tail_slack * auction.waiting.rows
     paths = hungarian_search.augment_paths(state.pool, auction, found, allowance)
     if (left := found.sources.rows - paths.served) > paths.served:
-        for bidder, item in paths.dense_edges[:MAX_BOTTLENECKS, :, None]:
+        most = min(MAX_BOTTLENECKS, auction.waiting.rows // BOTTLENECK_ROWS)
+        for bidder, item in paths.dense_edges[:most, :, None]:
             bottlenecks.widen(state, bidder, item, 2 * left)
     return True
 
