@@ -21,6 +21,9 @@ from geomatch_storage.windows import Window
 
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
 MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
+# Of the radius. Below it prices move in jumps that the model misses, and a correction would break
+# more constraints than a phase can mend.
+MIN_INCREMENT = 0.001
 MAX_CELLS = 1024  # the equations then take a few milliseconds
 MAX_CORRECTIONS = 8  # in one phase
 GAIN = 3.0  # the model holds nearby prices still, so it overrates the flow about this much
@@ -31,7 +34,8 @@ def is_due(state: State) -> bool:
     """With many targets to spare, chains are short. The model has no place for staying out."""
     count, done = state.count(state.a), state.coarse_grid.done if state.coarse_grid else 0
     is_modelled = state.metric.dim < TERMS and not (state.schedule.reverse or state.is_truncated)
-    if not is_modelled or state.tail.searches:
+    is_smooth = state.schedule.increment >= MIN_INCREMENT * state.schedule.radius
+    if not (is_modelled and is_smooth) or state.tail.searches:
         return False
     is_square = state.count(state.b) - count <= count // MAX_CELLS
     auction = auction_of(state)

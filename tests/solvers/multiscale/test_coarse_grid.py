@@ -1,8 +1,11 @@
 """The coarse-grid correction of prices."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+import geomatch
 from geomatch.solvers.multiscale import coarse_grid, laplacian, solver, tail
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
@@ -121,3 +124,10 @@ def test_a_wild_correction_cannot_make_a_result_untrue(
     )
     against_scipy(*uniform(2100))
     assert Stage.CORRECT_PRICES in stages_run
+
+
+def test_each_digit_of_a_small_eps_takes_about_one_phase(stages_run):
+    """Corrections at a fine increment would keep the gap from falling."""
+    assert geomatch.match(*uniform(100_000), 1e-8).certified
+    finest = stages_run[len(stages_run) - stages_run[::-1].index(Stage.REFINE) :]
+    assert list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT)) <= 11
