@@ -52,11 +52,12 @@ def complete_greedily(state: State) -> bool:
     each = (GREEDY_SLACK + state.schedule.tail_slack) * rows / max(count, 1)
     if is_over(state) and state.ceiling(state.bidders) == math.inf:
         each = math.inf
-    if not count or (count > objects.SAMPLE and not state.tail.searches):
+    elif count > objects.SAMPLE and not state.tail.searches:
+        return True  # bids still serve so many more quickly
+    if not count:
         return True
-    served = _assign_some(
-        state, objects.evenly(auction.unassigned()), each * auction.graph.increment
-    )
+    some = objects.evenly(auction.unassigned())
+    served = _assign_some(state, some, each * auction.graph.increment)
     return served == count or (each < math.inf and 4 * served < objects.SAMPLE)
 
 
@@ -115,7 +116,7 @@ def augment_paths(state: State) -> bool:
     if (left := found.sources.rows - paths.served) > paths.served:
         most = min(MAX_BOTTLENECKS, auction.waiting.rows // BOTTLENECK_ROWS)
         for bidder, item in paths.dense_edges[:most, :, None]:
-            bottlenecks.widen(state, bidder, item, 2 * left)
+            bottlenecks.widen(state, bidder, item, min(2 * left, objects.SAMPLE))
     return True
 
 
@@ -125,8 +126,6 @@ def raise_prices(state: State) -> bool:
     found = _search_of(state)
     if is_done := hungarian_search.raise_prices(state.pool, auction.graph, found, state.cursor):
         tail.search, tail.searches = None, tail.searches + 1
-        tail.waiting, tail.next_check = (
-            auction.count_unassigned(),
-            auction.bids + auction.waiting.rows,
-        )
+        tail.waiting = auction.count_unassigned()
+        tail.next_check = auction.bids + auction.waiting.rows
     return is_done
