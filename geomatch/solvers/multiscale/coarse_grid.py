@@ -31,10 +31,11 @@ RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck fr
 
 
 def is_due(state: State) -> bool:
-    """With many targets to spare, chains are short. The model has no place for staying out."""
+    """With many targets to spare, chains are short. The model has no place for rows left out."""
     count, done = state.count(state.a), state.coarse_grid.done if state.coarse_grid else 0
-    is_modelled = state.metric.dim < TERMS and not (state.schedule.reverse or state.is_truncated)
-    is_smooth = state.schedule.increment >= MIN_INCREMENT * state.schedule.radius
+    schedule, limit = state.schedule, state.truncation_at(state.level).limit
+    is_modelled = state.metric.dim < TERMS and not (schedule.reverse or state.totals.unassigned)
+    is_smooth = schedule.increment >= MIN_INCREMENT * min(schedule.radius, limit)
     if not (is_modelled and is_smooth) or state.tail.searches:
         return False
     is_square = state.count(state.b) - count <= count // MAX_CELLS
@@ -93,7 +94,7 @@ def _right_side(state: State, cells: Cells) -> Field:
         left = span[0] + np.flatnonzero(auction.graph.owners.read(*span) == 0)
         laplacian.add_sources(cells, left, sums[1])
     # A chain that has ended at a spare target leaves an object unassigned for good.
-    balanced: Field = sums[0] - sums[1] * (math.fsum(sums[0, :, 0]) / math.fsum(sums[1, :, 0]))
+    balanced: Field = sums[0] - sums[1] * (math.fsum(sums[0, :, 0]) / max(math.fsum(sums[1, :, 0]), 1))
     return balanced
 
 

@@ -61,6 +61,7 @@ class Laplacian(NamedTuple):
 def _locate(cells: Cells, item: int, terms: Memory) -> int:
     """Returns the cell of an object's target, and gives the factor of each of its terms there."""
     target = row(cells.partners, item, 1)[0] if item < cells.size else item - cells.size - 1
+    target = max(target, 0)  # staying out has no place, and is seldom worth an entry
     cell, point = target >> cells.bits, row(cells.points, target, cells.dim)
     frame = pointer(cells.frames, cell * 2 * cells.dim)
     terms[0] = 1.0

@@ -22,7 +22,7 @@ from geomatch_storage.windows import Window
 def _add_up(
     metric: Metric, partners: Indices, found: Minima, ceiling: float, duals: Floats
 ) -> tuple[float, float, float, float, float]:
-    """The fields of `Totals`."""
+    """The first fields of `Totals`."""
     cost, slack, unassigned_slack, rounding, min_price = 0.0, 0.0, 0.0, 0.0, np.inf
     for k in range(len(partners)):
         present = found.hint_values[k] if partners[k] >= 0 else ceiling
@@ -69,7 +69,8 @@ class Pricing(NamedTuple):
             candidates.write_edges(
                 pairs, partners, found, links, self.ceiling, self.unit, duals, edges
             )
-        return Totals(*_add_up(self.metric, partners, found, self.ceiling, duals))
+        sums = _add_up(self.metric, partners, found, self.ceiling, duals)
+        return Totals(*sums, unassigned=int(np.count_nonzero(partners < 0)))
 
 
 def _build(state: State, points: PagedArray, prices: PagedArray) -> bool:

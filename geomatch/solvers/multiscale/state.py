@@ -17,7 +17,7 @@ from geomatch.ctransform.tree import PriceTree
 from geomatch.geometry.costs import Space
 from geomatch.geometry.kd_order import Cell
 from geomatch.geometry.truncation import Truncation
-from geomatch.kernels.metrics import Metric
+from geomatch.kernels.metrics import SQEUCLIDEAN, Metric
 from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.sweeps import Cursor, SpanTask, sweep
@@ -114,12 +114,14 @@ class Totals:
     unassigned_slack: float = 0.0  # the part of it on rows with no partner
     rounding: float = 0.0
     min_price: float = math.inf  # on a row with a partner
+    unassigned: int = 0
 
     def add(self, parts: Sequence[Totals]) -> None:
         for part in parts:
             self.cost, self.slack = self.cost + part.cost, self.slack + part.slack
             self.unassigned_slack += part.unassigned_slack
             self.rounding += part.rounding
+            self.unassigned += part.unassigned
             self.min_price = min(self.min_price, part.min_price)
 
 
@@ -264,8 +266,14 @@ class State:
     def objects(self) -> Side:
         return self.a if self.schedule.reverse else self.b
 
+    def truncation_at(self, level: int) -> Truncation:
+        """The limit grows with the cells, whose points can be in reach when centroids are not."""
+        growth = (4.0 if self.metric.kind == SQEUCLIDEAN else 2.0) ** level
+        return self.truncation._replace(limit=self.truncation.limit * growth)
+
     def tree_over(self, points: PagedArray, prices: PagedArray) -> PriceTree:
-        return PriceTree(self.metric, points, prices, self.nodes, self.truncation.limit)
+        level = self.level + (points is self.coarse_points)
+        return PriceTree(self.metric, points, prices, self.nodes, self.truncation_at(level).limit)
 
     @property
     def is_starting(self) -> bool:

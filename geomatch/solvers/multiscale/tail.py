@@ -88,7 +88,7 @@ def _dense_edges(state: State, sources: Indices) -> DenseEdges:
         head_packets=points.reshape(-1, LANES, points.shape[1]).transpose(0, 2, 1).ravel(),
         distances=np.full_like(heads, FAR),
         tails=np.zeros_like(heads),
-        limit=state.truncation.limit,
+        limit=state.truncation_at(state.level).limit,
         step=state.schedule.increment / STEPS,
     )
 

@@ -29,7 +29,7 @@ def solve_exactly(state: State) -> bool:
     if not 0 < counts[0] * counts[1] <= hungarian.MAX_EASY_COSTS:
         return True
     rows, targets = (x.points.read(0, n + -n % RUN) for x, n in zip((a, b), counts, strict=True))
-    if optimum := hungarian.solve_exactly(state.metric, rows, targets, counts, state.truncation):
+    if optimum := hungarian.solve_exactly(state.metric, rows, targets, counts, state.truncation_at(state.level)):
         answer = optimum.assignment
         a.partners, b.partners = map(state.allocator.copy_of, answer[:2])
         a.prices, b.prices = map(state.allocator.copy_of, (-answer.duals, answer.prices))
@@ -133,7 +133,7 @@ def pair_children(state: State) -> bool:
         )
         rows = _Children(first, points, partners, window.rows(a.previous_partners, *span))
         targets, owners = window.paged(b.points), window.paged(b.partners, write=True)
-        return _pair_children(state.metric, state.truncation, rows, targets, owners)
+        return _pair_children(state.metric, state.truncation_at(state.level), rows, targets, owners)
 
     def collect(results: list[tuple[float, float]]) -> None:
         for cost, spread in results:
