@@ -94,7 +94,9 @@ def _right_side(state: State, cells: Cells) -> Field:
         left = span[0] + np.flatnonzero(auction.graph.owners.read(*span) == 0)
         laplacian.add_sources(cells, left, sums[1])
     # A chain that has ended at a spare target leaves an object unassigned for good.
-    balanced: Field = sums[0] - sums[1] * (math.fsum(sums[0, :, 0]) / max(math.fsum(sums[1, :, 0]), 1))
+    balanced: Field = sums[0] - sums[1] * (
+        math.fsum(sums[0, :, 0]) / max(math.fsum(sums[1, :, 0]), 1)
+    )
     return balanced
 
 

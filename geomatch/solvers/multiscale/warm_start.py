@@ -29,7 +29,9 @@ def solve_exactly(state: State) -> bool:
     if not 0 < counts[0] * counts[1] <= hungarian.MAX_EASY_COSTS:
         return True
     rows, targets = (x.points.read(0, n + -n % RUN) for x, n in zip((a, b), counts, strict=True))
-    if optimum := hungarian.solve_exactly(state.metric, rows, targets, counts, state.truncation_at(state.level)):
+    if optimum := hungarian.solve_exactly(
+        state.metric, rows, targets, counts, state.truncation_at(state.level)
+    ):
         answer = optimum.assignment
         a.partners, b.partners = map(state.allocator.copy_of, answer[:2])
         a.prices, b.prices = map(state.allocator.copy_of, (-answer.duals, answer.prices))

@@ -131,3 +131,12 @@ def test_each_digit_of_a_small_eps_takes_about_one_phase(stages_run):
     assert geomatch.match(*uniform(100_000), 1e-8).certified
     finest = stages_run[len(stages_run) - stages_run[::-1].index(Stage.REFINE) :]
     assert list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT)) <= 11
+
+
+def test_a_limit_that_leaves_no_row_out_keeps_the_corrections(stages_run):
+    a, b = uniform(40_000)
+    options = {"max_distance": 0.04, "unmatched_cost": 40}
+    result = geomatch.match(a, b, **options)
+    geomatch.verify(a, b, result)
+    assert len(result.row_ind) == len(a)
+    assert Stage.CORRECT_PRICES in stages_run
