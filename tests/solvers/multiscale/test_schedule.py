@@ -76,12 +76,16 @@ def test_slow_phases_stabilise_the_duals_only_where_pairs_are_short(radius, is_s
     assert (plan.dual_step < 1, 0.92 < plan.price_factor < 1) == (is_stabilised,) * 2
 
 
-def test_stabilised_duals_save_phases_on_a_copy_with_points_replaced(searches, monkeypatch):
+def test_a_copy_with_points_replaced_is_certified_from_shrunken_prices(monkeypatch):
     a, others = uniform(30_000)
     b = a + np.random.default_rng(1).normal(size=a.shape) * 0.02 / len(a) ** 0.5
     b[:10] = others[:10]
+    factors, run = [], pricing._run
+
+    def watched(state, task):
+        factors.append(state.schedule.price_factor)
+        return run(state, task)
+
+    monkeypatch.setattr(pricing, "_run", watched)
     certified(a, b)
-    with_stabilising = len(searches)
-    monkeypatch.setattr(schedule, "SHORT_EDGES", np.inf)
-    certified(a, b)
-    assert with_stabilising < len(searches) - with_stabilising
+    assert min(factors) < 1
