@@ -52,9 +52,9 @@ def work_on_tiles(order: _Order, spans: list[Span]) -> _Outcome:
                 with Window(pager) as window:
                     outcome.results.append(order.task(window, arrays, order.settings, span))
             for name in order.writes:
+                records = arrays[name].flush()
                 for tile in arrays[name].tile_range(spans[0][0], spans[-1][1]):
-                    arrays[name].save_tile(tile)
-                    outcome.written.append(_Written(name, tile, arrays[name].tiles[tile]))
+                    outcome.written.append(_Written(name, tile, records[tile]))
             for array in arrays.values():
                 array.free()
         return outcome

@@ -12,6 +12,7 @@ from geomatch_storage.refs import LOOSE_OWNER
 _BUFFER_BYTES = 8 << 20
 # Where a write waits for no disk, small ones are faster: they stay in the processor's cache.
 _TEMPORARY_BYTES = 2 << 20
+_HEADROOM_BYTES = 4 << 20  # that other threads may add while one writes, before they wait for it
 # The Python objects around one record, while it is buffered and while it is written.
 _BYTES_PER_ENTRY = 900
 
@@ -37,6 +38,10 @@ class Claimant(Protocol):
         """Raise RunBusyError if the run has been taken over."""
 
 
+def _put_after(records: dict[bytes, Pending], tick: int) -> dict[bytes, Pending]:
+    return {key: entry for key, entry in records.items() if entry.tick > tick}
+
+
 class Buffer:
     """A put names no run, so a record is written for every claimant that might need it.
 
@@ -46,7 +51,8 @@ class Buffer:
     def __init__(self, backend: Backend, temporary: bool) -> None:
         self._backend = backend
         self._limit = _TEMPORARY_BYTES if temporary else _BUFFER_BYTES
-        self._lock = fork_safe_lock()
+        self._writing = fork_safe_lock()  # held while records are written, or claimants change
+        self._lock = fork_safe_lock()  # held while `pending` changes, and taken second
         self._size = 0
         self._attachments: dict[str, Attachment] = {}
         # Readers take no lock: a record leaves only after it is written, or is garbage.
@@ -69,23 +75,36 @@ class Buffer:
                 self.bytes_added += len(data)
             self.tick += 1
             self.pending[key] = Pending(data, links, self.tick)
-            if self._size >= self._limit:
-                self.flush()
+            excess = self._size - self._limit
+        if excess >= 0 and self._writing.acquire(blocking=excess >= _HEADROOM_BYTES):
+            try:
+                if self._size >= self._limit:  # else another thread has just written them
+                    self.flush()
+            finally:
+                self._writing.release()
 
     def flush(self) -> None:
-        with self._lock:
-            if self.pending and not self.claimants:
-                self._backend.put(LOOSE_OWNER, [(k, p.data) for k, p in self.pending.items()])
+        """Write what has been put so far. Other threads may add more meanwhile."""
+        with self._writing:
+            with self._lock:
+                batch, tick = dict(self.pending), self.tick
+            if batch and not self.claimants:
+                self._backend.put(LOOSE_OWNER, [(key, entry.data) for key, entry in batch.items()])
             for claimant in self.claimants:
-                if records := self._put_after(claimant.since):
+                if records := _put_after(batch, claimant.since):
                     claimant.keep(records)
-            self.pending, self._size = {}, 0
+            self._drop_until(tick)
 
-    def _put_after(self, tick: int) -> dict[bytes, Pending]:
-        return {key: entry for key, entry in self.pending.items() if entry.tick > tick}
+    def _drop_until(self, tick: int) -> None:
+        with self._lock:
+            self.pending = _put_after(self.pending, tick)
+            self._size = sum(
+                len(data) + len(links) + _BYTES_PER_ENTRY
+                for data, links, _ in self.pending.values()
+            )
 
     def join(self, claimant: Claimant) -> None:
-        with self._lock:
+        with self._writing, self._lock:
             if not self.claimants:
                 self.flush()
             claimant.since = self.tick
@@ -93,9 +112,9 @@ class Buffer:
 
     def leave(self, claimant: Claimant, *, keep: bool) -> None:
         """Remove a claimant, after writing what it may need if `keep` is set."""
-        with self._lock:
+        with self._writing, self._lock:
             try:
-                if keep and (records := self._put_after(claimant.since)):
+                if keep and (records := _put_after(self.pending, claimant.since)):
                     claimant.keep(records)
             finally:
                 self.claimants = tuple(other for other in self.claimants if other is not claimant)
@@ -104,7 +123,7 @@ class Buffer:
     @contextmanager
     def attached(self, run_owner: str, inbox: str) -> Iterator[None]:
         """Claim records for a run's inbox. Threads share one claim, so each is written once."""
-        with self._lock:
+        with self._writing, self._lock:
             if inbox not in self._attachments:
                 self.join(attachment := Attachment(self._backend, run_owner, inbox))
                 self._attachments[inbox] = attachment
@@ -112,26 +131,21 @@ class Buffer:
             attachment.users += 1
         try:
             yield
-            with self._lock:
-                if records := self._put_after(attachment.since):
+            with self._writing, self._lock:
+                if records := _put_after(self.pending, attachment.since):
                     attachment.keep(records)
                 attachment.since = self.tick
                 self.drop_unclaimed()
         finally:
-            with self._lock:
+            with self._writing, self._lock:
                 attachment.users -= 1
                 if not attachment.users:
                     self._attachments.pop(inbox, None)
                     self.leave(attachment, keep=False)
 
     def drop_unclaimed(self) -> None:
-        with self._lock:
-            oldest = min((claimant.since for claimant in self.claimants), default=self.tick)
-            self.pending = self._put_after(oldest)
-            self._size = sum(
-                len(data) + len(links) + _BYTES_PER_ENTRY
-                for data, links, _ in self.pending.values()
-            )
+        with self._writing, self._lock:
+            self._drop_until(min((other.since for other in self.claimants), default=self.tick))
 
 
 class Attachment:

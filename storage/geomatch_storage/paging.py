@@ -28,6 +28,7 @@ SMALL_TILE_ROWS = 4096  # neither of those two makes a tile smaller than this
 MIN_TILE_ROWS = 512  # a tile of 8-byte numbers is then a whole number of pages
 BATCH_TILES = HUGE_PAGE // TILE_BYTES  # go in or out together: system calls disturb other threads
 TILES_PER_LIST = 1024  # a checkpoint rewrites only the lists whose tiles changed
+_NEARLY_OLDEST = 8 * BATCH_TILES  # idle tiles: threads and arrays take turns in adding theirs
 _CACHE_LINE = 64
 _TILE_LOCKS = 61  # a prime, as threads work a power of two apart
 _MIN_ALIGNED = 128 << 10  # bytes; aligning a smaller array takes longer than it saves
@@ -129,8 +130,17 @@ class Pager:
             for tile in tiles:
                 array.pins[tile] += 1
                 self._idle.pop((array, tile), None)
+            if not array.resident.count(0, tiles.start, tiles.stop):
+                if write:
+                    array.dirty[tiles.start : tiles.stop] = b"\1" * len(tiles)
+                return
         try:
             for batch in _batches(tiles):
+                if len(batch) < BATCH_TILES and array.is_next_in_scan(batch.start):
+                    first = batch.start - batch.start % BATCH_TILES
+                    self.fetch(
+                        array, first * array.tile_rows, (first + BATCH_TILES) * array.tile_rows
+                    )
                 self._load(array, batch, write)
         except BaseException:
             self.unpin(array, tiles)
@@ -168,10 +178,9 @@ class Pager:
 
     def discard(self, array: PagedArray, tiles: list[int]) -> None:
         """Drop unpinned tiles from memory without saving them."""
-        with self._lock:
-            for tile in tiles:
-                self._idle.pop((array, tile), None)
-        self._release(array, [tile for tile in tiles if array.resident[tile]])
+        for tile in tiles:
+            array.dirty[tile] = False
+        self._release(array, tiles)
 
     def set_budget(self, budget: int) -> None:
         """Change the budget, and evict down to it."""
@@ -193,27 +202,38 @@ class Pager:
             with self._lock:
                 if self.resident_bytes <= self.budget or not self._idle:
                     return
-                (array, first), _ = self._idle.popitem(last=False)
-                stop = first + 1
-                while stop % BATCH_TILES and next(iter(self._idle), None) == (array, stop):
-                    del self._idle[array, stop]
-                    stop += 1
-            self._evict(array, range(first, stop))
+                array, tiles = self._take_oldest()
+            self._evict(array, tiles)
 
-    def _evict(self, array: PagedArray, batch: range) -> None:
-        with array.tile_lock(batch.start):
-            for tile in batch:
-                if array.resident[tile] and not array.pins[tile]:
+    def _take_oldest(self) -> tuple[PagedArray, list[int]]:
+        """The tile that has been idle longest, and those of its batch that are nearly as old."""
+        oldest = list(itertools.islice(self._idle, _NEARLY_OLDEST))
+        array, batch = oldest[0][0], oldest[0][1] // BATCH_TILES
+        tiles = sorted(t for other, t in oldest if other is array and t // BATCH_TILES == batch)
+        for tile in tiles:
+            del self._idle[array, tile]
+        return array, tiles
+
+    def _evict(self, array: PagedArray, tiles: list[int]) -> None:
+        """A tile that is pinned meanwhile stays, and is dirty again if it is written to."""
+        with array.tile_lock(tiles[0]):
+            for tile in tiles:
+                with self._lock:
+                    if is_due := array.dirty[tile] and not array.pins[tile]:
+                        array.dirty[tile] = False
+                if is_due:
                     array.save_tile(tile)
-            # Checked again, as a pin may have arrived while the tiles were being written.
-            idle = [t for t in batch if array.resident[t] and not (array.pins[t] or array.dirty[t])]
-            self._release(array, idle)
+            self._release(array, tiles)
 
     def _release(self, array: PagedArray, tiles: list[int]) -> None:
-        for run in _runs(tiles):
-            array.resident[run.start : run.stop] = bytes(len(run))
+        with self._lock:
+            idle = [t for t in tiles if array.resident[t] and not (array.pins[t] or array.dirty[t])]
+            for tile in idle:
+                array.resident[tile] = False
+                self._idle.pop((array, tile), None)
+            self.resident_bytes -= len(idle) * array.tile_bytes
+        for run in _runs(idle):
             array.release_tiles(run)
-            self._count(-len(run) * array.tile_bytes)
 
 
 class PagedArray:
@@ -250,6 +270,20 @@ class PagedArray:
             range(start // self.tile_rows, -(-stop // self.tile_rows)) if stop > start else range(0)
         )
 
+    @property
+    def is_roomy(self) -> bool:
+        """Whether the budget holds so many tiles that they may come in batches."""
+        return (self.pager.budget or 0) >= MIN_RESIDENT * self.tile_bytes
+
+    def is_next_in_scan(self, tile: int) -> bool:
+        """Whether all of the batch before this tile's is in memory, and none of its own."""
+        first = tile - tile % BATCH_TILES
+        if self.resident.count(0, first, first + BATCH_TILES) < BATCH_TILES or not self.is_roomy:
+            return False
+        return all(
+            self.resident[t] or self.pins[t] for t in range(max(first - BATCH_TILES, 0), first)
+        )
+
     def mark_dirty(self, start: int, stop: int) -> None:
         if self.pager.store is not None and (tiles := self.tile_range(start, stop)):
             self.dirty[tiles.start : tiles.stop] = b"\1" * len(tiles)
@@ -277,8 +311,7 @@ class PagedArray:
 
     def _pinned(self, start: int, stop: int, write: bool) -> Iterator[tuple[int, int]]:
         """Some rows in parts, each of which is resident until the next is asked for."""
-        is_roomy = (self.pager.budget or 0) >= MIN_RESIDENT * self.tile_bytes
-        for batch in _batches(self.tile_range(start, stop), BATCH_TILES if is_roomy else 1):
+        for batch in _batches(self.tile_range(start, stop), BATCH_TILES if self.is_roomy else 1):
             self.pager.pin(self, batch, write)
             try:
                 yield (
@@ -320,6 +353,7 @@ class PagedArray:
         """Store the tiles that changed, and return the ID of each tile."""
         tile = self.dirty.find(1)
         while tile >= 0:
+            self.dirty[tile] = False
             self.save_tile(tile)
             tile = self.dirty.find(1, tile + 1)
         return self.tiles
@@ -361,10 +395,13 @@ class PagedArray:
         self.resident[tiles.start : tiles.stop] = b"\1" * len(tiles)
 
     def save_tile(self, tile: int) -> None:
-        if self.dirty[tile]:
-            assert self.pager.store is not None
+        """Store a tile whose mark as dirty has just been taken off. A failure puts that back."""
+        assert self.pager.store is not None
+        try:
             self.tiles[tile] = self.pager.store.put(Tile(data=self._view(tile).tobytes()))
-            self.dirty[tile] = False
+        except BaseException:
+            self.dirty[tile] = True
+            raise
 
     def release_tiles(self, tiles: range) -> None:
         self._pages.release(tiles.start * self.tile_bytes, tiles.stop * self.tile_bytes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from geomatch_storage import checksums
 from geomatch_storage.backends import Backend
 from geomatch_storage.errors import DamagedError
 from geomatch_storage.ids import Id
@@ -14,7 +15,11 @@ def fault_of(key: bytes, data: bytes | None) -> str | None:
     """Say what is wrong with the bytes that a back end returned for an ID, if anything."""
     if data is None:
         return MISSING
-    return None if id_of(data) == key else "does not match its hash"
+    if not checksums.recognises(key, data):
+        if id_of(data) != key:
+            return "does not match its hash"
+        checksums.remember(key, data)
+    return None
 
 
 def read_checked(backend: Backend, ids: Sequence[bytes], near: Sequence[str]) -> Iterator[bytes]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
+from geomatch_storage import checksums
 from geomatch_storage.backends import Backend
 from geomatch_storage.buffer import Buffer
 from geomatch_storage.errors import DamagedError, StoreError
@@ -51,6 +52,7 @@ class Store:
         self.require_writable()
         data, links = encode_with_links(item)
         key = id_of(data)
+        checksums.remember(key, data)
         self._buffer.add(key, data, links)
         return key
 

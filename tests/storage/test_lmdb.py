@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pytest
 from geomatch_storage import STORE_OVERHEAD, RunBusyError, open_store
 from geomatch_storage.backends import Guard
 from geomatch_storage.backends.lmdb import LmdbBackend
+from geomatch_storage.backends.lmdb_file import LmdbFile
 from geomatch_storage.backends.lmdb_structure import Structure
 from geomatch_storage.offline.census import take_census
 from geomatch_storage.offline.collecting import collect_garbage
@@ -236,4 +238,26 @@ def test_a_large_file_is_extended_ahead_and_keeps_its_records(tmp_path, monkeypa
         ids = [store.put(tile) for tile in tiles]
     assert (tmp_path / "data.mdb").stat().st_size > 40 * 300_000 + (4 << 20)
     with open_store(tmp_path, readonly=True) as store:
+        assert store.get_many(ids, Tile) == tiles
+
+
+def test_other_threads_read_and_put_while_one_writes(tmp_path, monkeypatch):
+    tiles, done = [Tile(data=bytes([k]) * 300_000) for k in range(3)], []
+    with open_store(tmp_path) as store, ThreadPoolExecutor(1) as other:
+        ids = [store.put(tiles[0])]
+        store.flush()
+        ids.append(store.put(tiles[1]))
+
+        def beside_the_write():
+            ids.append(store.put(tiles[2]))
+            return store.get_many(ids, Tile), list(store.backend.get(ids[1:]))
+
+        def meanwhile(_):
+            done.append(other.submit(beside_the_write).result(60))
+
+        with monkeypatch.context() as patch:
+            patch.setattr(LmdbFile, "_extend_ahead", meanwhile)
+            store.flush()
+        assert done == [(tiles, [None, None])]
+    with open_store(tmp_path) as store:
         assert store.get_many(ids, Tile) == tiles

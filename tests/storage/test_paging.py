@@ -116,3 +116,27 @@ def test_large_tiles_go_in_and_out_in_batches_on_threads(store):
 
 def test_a_small_budget_still_holds_many_tiles(store):
     assert Pager(store, 12 << 20).array(10**8, float).tile_bytes == TILE
+
+
+def test_a_tile_that_changes_while_it_is_evicted_keeps_the_change(store, monkeypatch):
+    pager, put = Pager(store, 2 * TILE), store.put
+    array = pager.from_tiles((4096,), np.dtype(float), 4096, [])
+    array.write(0, np.ones(1))
+
+    def put_and_change(tile):
+        monkeypatch.setattr(store, "put", put)
+        with ThreadPoolExecutor(1) as other:
+            other.submit(array.write, 1, np.ones(1)).result(60)
+        return put(tile)
+
+    monkeypatch.setattr(store, "put", put_and_change)
+    pager.set_budget(0)
+    assert pager.resident_bytes == 0
+    assert array.read(0, 3).tolist() == [1, 1, 0]
+
+
+def test_only_a_scan_reads_ahead(store):
+    array = Pager(store, 64 << 20).array(2**20, np.int32, 32)
+    for tile in (*range(BATCH_TILES + 1), 5 * BATCH_TILES):
+        array.read(tile * array.tile_rows, tile * array.tile_rows + 1)
+    assert np.flatnonzero(array.resident).tolist() == [*range(2 * BATCH_TILES), 5 * BATCH_TILES]

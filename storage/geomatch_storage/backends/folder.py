@@ -8,7 +8,8 @@ killed process leaves nothing stale, and the data file can be replaced between t
 import fcntl
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from geomatch_storage.backends.lmdb_file import LmdbFile
@@ -34,7 +35,9 @@ class Folder:
         self.data_path = os.path.join(path, DATA_FILE)
         self._durable = durable
         self._users = 0
+        self._writing = fork_safe_lock()  # held with the folder's exclusive lock, and taken first
         self._mutex = fork_safe_lock()
+        self._lent: Any = None  # what other threads read while one writes
         self._file: LmdbFile | SalvagedFile | None = None
         self._seen = (0, 0)  # the data file's inode and size at the last transaction
         self._holders: int | None = None
@@ -48,7 +51,8 @@ class Folder:
 
     @contextmanager
     def _locked(self, *, exclusive: bool) -> Iterator[int]:
-        with self._mutex, translating_os_errors(self.path):
+        turn = self._writing if exclusive else nullcontext()
+        with turn, self._mutex, translating_os_errors(self.path):
             descriptor = os.open(self.path, os.O_RDONLY)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
@@ -78,7 +82,7 @@ class Folder:
         return self._file
 
     def faults(self) -> list[str]:
-        with self._locked(exclusive=False):
+        with self._writing, self._locked(exclusive=False):
             file = self._current_file(write=False)
             faults = file.faults if isinstance(file, SalvagedFile) else []
             return [f"{self.data_path} is damaged: {fault}" for fault in faults]
@@ -89,10 +93,33 @@ class Folder:
             file.close()
 
     def transact(self, work: Callable[[LmdbFile, Any], T], *, write: bool = False) -> T:
-        with self._locked(exclusive=write):
-            file = self._current_file(write)
-            result: T = file.transact(lambda transaction: work(file, transaction), write=write)
-            return result
+        file: Any
+        result: T
+        if write:
+            with self._locked(exclusive=True):
+                file = self._current_file(write)
+                result = file.transact(partial(work, file), write=True, lend=self._lending)
+                return result
+        with self._mutex:
+            if self._lent is not None:
+                file = self._file
+                result = file.read_beside(partial(work, file), self._lent)
+                return result
+            with self._locked(exclusive=False):
+                file = self._current_file(write)
+                result = file.transact(partial(work, file), write=False)
+                return result
+
+    @contextmanager
+    def _lending(self, before: Any) -> Iterator[None]:
+        """Let this process's other threads read, under the writer's lock on the folder."""
+        self._lent = before
+        self._mutex.release()
+        try:
+            yield
+        finally:
+            self._mutex.acquire()
+            self._lent = None
 
     def create_if_empty(self) -> None:
         with self._locked(exclusive=True) as descriptor:

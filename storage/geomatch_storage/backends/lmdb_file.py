@@ -3,7 +3,7 @@
 import errno
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import lmdb
@@ -12,6 +12,7 @@ from geomatch_storage.backends.mapped_pages import MappedPages
 from geomatch_storage.errors import DamagedError, StoreError, StoreFullError
 
 T = TypeVar("T")
+Lender = Callable[[Any], AbstractContextManager[Any]]
 _EXTENDED_FROM = 24 << 20  # a smaller file cannot make much of itself resident
 _AHEAD = 10 << 20  # more than a transaction writes
 _ZEROS = bytes(64 << 10)
@@ -57,15 +58,21 @@ class LmdbFile:
                 self._env.close()
                 raise
 
-    def transact(self, work: Callable[[Any], T], *, write: bool) -> T:
-        """Run `work` in a transaction, again on a larger map if need be."""
+    def transact(self, work: Callable[[Any], T], *, write: bool, lend: Lender = nullcontext) -> T:
+        """Run `work` in a transaction, again on a larger map if need be.
+
+        A write runs in the context that `lend` makes of a transaction that reads the state before
+        it. LMDB overwrites no page of that state.
+        """
         with self._translating_errors():
             while True:
                 try:
-                    with self._env.begin(write=write) as transaction:
-                        if write:
+                    with self._env.begin() as before:
+                        if not write:
+                            return work(before)
+                        with lend(before), self._env.begin(write=True) as transaction:
                             self._extend_ahead()
-                        return work(transaction)
+                            return work(transaction)
                 except (lmdb.MapFullError, lmdb.MapResizedError):
                     size = max(self._env.info()["map_size"], os.path.getsize(self.path))
                     self._pages.moved()
@@ -84,6 +91,11 @@ class LmdbFile:
         with suppress(OSError), open(self.path, "ab", buffering=0) as file:
             for _ in range(size, end + _AHEAD, len(_ZEROS)):
                 file.write(_ZEROS)
+
+    def read_beside(self, work: Callable[[Any], T], lent: Any) -> T:
+        """Run `work` in the transaction that a write has lent."""
+        with self._translating_errors():
+            return work(lent)
 
     def keys_from(self, transaction: Any, table: str, start: bytes) -> Iterator[bytes]:
         cursor = transaction.cursor(getattr(self.tables, table))
