@@ -7,15 +7,16 @@ have their costs computed in float64, in a fixed order. Under the others, all ha
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from geomatch.ctransform import dense_scan
+from geomatch.ctransform.dense_product import GROUP, PANEL, as_queries, as_targets, multiply
 from geomatch.ctransform.dense_scan import Queries, Ranking, Search, Survivors
 from geomatch.ctransform.interface import FORBIDDEN, Effort, Floats, Indices, Minima
 from geomatch.ctransform.search import KEPT
-from geomatch.kernels.blas import serial_blas
 from geomatch.kernels.metrics import EUCLIDEAN, LANES, SQEUCLIDEAN, Metric
 from geomatch.kernels.pair_costs import row_costs
 from geomatch.runtime.sweeps import Cursor
@@ -23,7 +24,8 @@ from geomatch.runtime.tasks import Span, Spans, WorkerPool, copy_rows
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
-MAX_QUERIES = 384  # in one product: enough to repay the packing of the targets
+MAX_QUERIES = 384  # in one product: enough to repay fetching the targets
+MAX_BLOCK = 512  # targets in one product, which then stays in cache
 MAX_BLOCK_BYTES = 4 << 20  # of float32 points in one product
 CACHED_BYTES = 256 << 10  # of float64 targets that all queries use in turn
 MAX_TASK_TERMS = 1 << 34  # pairs times coordinates: about half a second with a product
@@ -43,8 +45,14 @@ def query_rows(metric: Metric, targets: int) -> int:
     return min(MAX_QUERIES, max(16, fitting))
 
 
+def centre_of(take: Callable[[Indices], Floats], count: int) -> Floats:
+    """Any centre is valid. A median keeps the error small where most of the points are."""
+    sample = take((np.arange(_CENTRE_SAMPLE) * count // _CENTRE_SAMPLE).astype(np.int32))
+    return np.array(np.sort(sample, axis=0)[_CENTRE_SAMPLE // 2])
+
+
 class Rounded(NamedTuple):
-    """Targets in float32 about a centre, for the product. It has no rows if there is none."""
+    """The targets' factor of the product. It has no rows if there is none."""
 
     centre: PagedArray
     points: PagedArray
@@ -54,17 +62,16 @@ class Rounded(NamedTuple):
     def of(cls, pool: WorkerPool, metric: Metric, points: PagedArray, count: int) -> Rounded:
         """From the first `count` points."""
         pager, count = pool.pager, count * has_product(metric)
-        # Any centre is valid. A median keeps the error small where most of the points are.
-        sample = points.take(np.arange(_CENTRE_SAMPLE) * count // _CENTRE_SAMPLE)
-        centre = np.sort(sample, axis=0)[_CENTRE_SAMPLE // 2].copy()
-        rounded, squares = pager.array(count, np.float32, metric.dim), pager.array(count, float)
+        centre = centre_of(points.take, count)
+        rounded = pager.array(count + -count % PANEL, np.float32, metric.dim)
+        squares = pager.array(count, float)
 
         def fill(span: Span) -> None:
-            with pool.window() as window:
-                into = (window.rows(array, *span, write=True) for array in (rounded, squares))
-                dense_scan.round_points(window.rows(points, *span), centre, *into)
+            factor = as_targets(points.read(*span), centre)
+            rounded.write(span[0], factor.points)
+            squares.write(span[0], factor.squares)
 
-        pool.each(fill, Spans(count, 4 * copy_rows(metric.dim)))
+        pool.each(fill, Spans(count, 2 * copy_rows(metric.dim)))  # whole panels
         return cls(pager.wrap(centre), rounded, squares)
 
 
@@ -81,11 +88,10 @@ class Shortlist(NamedTuple):
 
 def _no_survivors(ranking: Ranking, is_full: bool) -> Survivors:
     count, width = ranking.keys.shape
-    room, highs = (count, SURVIVORS * max(width, 8)), np.full((count, width + LANES), np.inf)
-    highs[:, 0] = -np.inf
-    counts = np.zeros(count, np.int32)
+    room = count, SURVIVORS * max(width, 8) + width + 2 * LANES
+    bounds, counts = (np.empty(room), np.empty(room)), np.zeros(count, np.int32)
     return Survivors(
-        np.empty(room, np.int32), np.empty(room), highs, counts, np.full(count, is_full)
+        np.empty(room, np.int32), *bounds, counts, np.full(count, np.inf), np.full(count, is_full)
     )
 
 
@@ -129,49 +135,51 @@ class DenseTransform(NamedTuple):
         search, shape = Search(self.metric, self.limit, ceiling, jitter), (len(points), width)
         ranking = Ranking(np.full(shape, -1, np.int32), *np.full((2, *shape), np.inf))
         seeds = (seeds.astype(np.uint32) * np.uint32(0x85EBCA6B)).view(np.int32)
-        with serial_blas:
-            for span in Spans(len(points), query_rows(self.metric, 1)):
-                rows = slice(*span)
-                part = Ranking(ranking.targets[rows], ranking.costs[rows], ranking.keys[rows])
-                self._rank(search, np.require(points[rows], float, ["C", "W"]), seeds[rows], part)
+        for span in Spans(len(points), query_rows(self.metric, 1)):
+            rows = slice(*span)
+            part = Ranking(ranking.targets[rows], ranking.costs[rows], ranking.keys[rows])
+            self._rank(search, np.require(points[rows], float, ["C", "W"]), seeds[rows], part)
         # The jitter is taken off with a margin for the rounding of the keys.
         rest = np.minimum(ranking.keys[:, -1] - jitter * (1 + 2.0**-40), ceiling)
         return Shortlist(ranking.targets, ranking.costs, rest)
 
     def _rank(self, search: Search, points: Floats, seeds: Indices, ranking: Ranking) -> None:
-        count, dim, pager = len(points), self.metric.dim, self.points.pager
-        queries, is_bounded = Queries(points, np.zeros(count), seeds), has_product(self.metric)
-        survivors, block = _no_survivors(ranking, not is_bounded), self._block_rows
-        rounded = np.empty((count, dim * is_bounded), np.float32)
-        if is_bounded:
-            dense_scan.round_points(points, self.rounded.centre.read(), rounded, queries.squares)
-        products = np.zeros(count * block + LANES, np.float32)
-        # Tiles of wide points are large, so each block has a window of its own.
+        count, pager, block = len(points), self.points.pager, self._block_rows
+        factor = (
+            as_queries(points, self.rounded.centre.read()) if has_product(self.metric) else None
+        )
+        queries = Queries(points, factor.squares if factor else np.zeros(count), seeds)
+        survivors = _no_survivors(ranking, is_full=not factor)
+        products = np.zeros((count + GROUP) * (block + -block % PANEL), np.float32)
+        # Tiles of wide points are large, so each block has windows of its own.
         for first, stop in Spans(self.prices.rows, block):
-            terms = np.zeros((2, stop - first))
-            terms[0] = self.prices.read(first, stop)
-            if is_bounded:
-                terms[1] = self.rounded.squares.read(first, stop)
-                into = products[: count * (stop - first)].reshape(count, -1)
-                np.matmul(rounded, self.rounded.points.read(first, stop).T, out=into)
+            size = stop - first
+            terms = np.zeros((2, size + -size % (PANEL if factor else LANES)))
+            terms[0, :size], terms[0, size:] = self.prices.read(first, stop), np.nan
+            if factor:
+                terms[1, :size] = self.rounded.squares.read(first, stop)
+                with Window(pager) as window:
+                    panels = window.rows(self.rounded.points, first, first + terms.shape[1])
+                    multiply(factor.points, panels, products)
             with Window(pager) as window:
                 targets = window.paged(self.points)
                 dense_scan.scan_block(
                     search, queries, targets, first, terms, products, survivors, ranking
                 )
-        firsts = range(0, self.prices.rows, block)[::-1]
-        for start, stop in Spans(len(firsts), len(firsts) if pager.budget is None else 1):
+        dense_scan.thin_out(survivors, ranking.keys.shape[1])
+        done = np.zeros(count, np.int32)
+        for span in Spans(self.prices.rows, self.prices.rows if pager.budget is None else block):
             with Window(pager) as window:
                 targets, prices = window.paged(self.points), window.paged(self.prices)
-                blocks = firsts[start], firsts[stop - 1] - 1, -block
-                dense_scan.rank_survivors(
-                    search, queries, targets, prices, blocks, survivors, ranking
-                )
+                blocks = *span, block
+                dense_scan.cost_survivors(search, queries, targets, prices, blocks, survivors, done)
+        dense_scan.rank_survivors(survivors, ranking)
 
     @property
     def _block_rows(self) -> int:
-        size = MAX_BLOCK_BYTES // 4 if has_product(self.metric) else CACHED_BYTES // 8
-        return min(max(16, size // self.metric.dim), dense_scan.MAX_BLOCK, self.prices.rows)
+        if not has_product(self.metric):
+            return min(max(16, CACHED_BYTES // 8 // self.metric.dim), MAX_BLOCK)
+        return min(max(1, MAX_BLOCK_BYTES // 4 // self.metric.dim // PANEL) * PANEL, MAX_BLOCK)
 
     def minima(
         self, window: Window, points: Floats, hints: Indices, effort: Effort, ceiling: float

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from geomatch.ctransform.dense_product import PER_PRODUCT, UNDERFLOW, Singles, error_share
 from geomatch.ctransform.interface import Floats, Indices
 from geomatch.kernels.jit import inline, kernel, subroutine
 from geomatch.kernels.metrics import EUCLIDEAN, LANES, Metric
@@ -23,20 +24,15 @@ from geomatch.kernels.simd import (
     lane,
     load,
     maximum,
-    minimum,
     pointer,
-    scratch,
     splat,
     sqrt,
     store,
+    where,
 )
 from geomatch_storage.windows import Paged
 
-MAX_BLOCK = 1024  # targets
-_PADDED_BLOCK = MAX_BLOCK + LANES
-_SHRINK = 2.0**-152  # working coordinates are under 2^200; times this, their products fit float32
-_PER_PRODUCT = -2 / _SHRINK**2
-_UNDERFLOW = 2.0**-90 / _SHRINK**2  # more than a square can lose if float32 flushes to zero
+_SPARE = 4  # survivors beyond those wanted, at which a cutoff is low enough
 _SCRAMBLER = np.int32(-1640531535)  # 2^32 over the golden ratio
 
 
@@ -53,7 +49,7 @@ class Search(NamedTuple):
 
 
 class Queries(NamedTuple):
-    """Points, their `squares` from `round_points`, and the seeds of their jitter."""
+    """Points, their `squares` as in a `Factor`, and the seeds of their jitter."""
 
     points: Floats
     squares: Floats
@@ -71,47 +67,22 @@ class Ranking(NamedTuple):
 class Survivors(NamedTuple):
     """The targets of each point that may be among its best, and whose costs can wait.
 
-    `lows` has lower bounds on their keys. `highs` has -inf, and then the least upper bounds on any
-    keys, in order. Where too many survive, the point `is_full`, and costs are computed at once.
+    They are in order, with bounds on their keys in `lows` and `highs`. No key above a point's
+    cutoff is among its best. Where too many survive, the point `is_full`, and the costs of later
+    targets are computed at once.
     """
 
     targets: Indices
     lows: Floats
     highs: Floats
     counts: Indices
+    cutoffs: Floats
     is_full: NDArray[np.bool_]
 
 
-@inline
-def _error_share(dim: int) -> float:
-    """A squared distance from the product errs by less than this times |x|^2 + |y|^2.
-
-    In any order of summation, fused or not, twice a float32 dot product errs by at most
-    d u / (1 - d u) times that, with u = 2^-24 (Higham, Accuracy and Stability of Numerical
-    Algorithms, 2002, section 3.1). Rounding the points adds 4 u, and all the float64 steps under u.
-    """
-    return 1.01 * (dim + 8) * 2.0**-24
-
-
-@kernel
-def round_points(
-    points: Floats, centre: Floats, into: NDArray[np.float32], squares: Floats
-) -> None:
-    """Centre points in float32, and give their squared lengths less their share of the error."""
-    dim = len(centre)
-    for index in range(len(points)):
-        point, rounded = pointer(points, index * dim), pointer(into, index * dim)
-        sums, total = splat(0.0, LANES), 0.0
-        for at in range(0, dim - dim % LANES, LANES):
-            offsets = load(point, at, LANES) - load(centre, at, LANES)
-            store(rounded, at, convert(offsets * _SHRINK, np.float32))
-            sums += offsets * offsets
-        for at in range(dim - dim % LANES, dim):
-            offset = point[at] - centre[at]
-            rounded[at], total = offset * _SHRINK, total + offset * offset
-        for k in range(LANES):
-            total += lane(sums, k)
-        squares[index] = total * (1 - _error_share(dim)) - _UNDERFLOW
+class _Candidate(NamedTuple):
+    cost: float
+    key: float
 
 
 @inline
@@ -120,12 +91,6 @@ def _jitters(search: Search, seed: int, first: int) -> Lanes:
     bits = ((count_up(np.int32, LANES) + first) * _SCRAMBLER ^ seed) * _SCRAMBLER
     bits = (bits ^ bits >> 15) * _SCRAMBLER
     return convert(bits >> 1, np.float64) * (search.jitter * 2.0**-31)
-
-
-@inline
-def _key(search: Search, cost: float, price: float, jitter: float) -> float:
-    """It never falls as the cost rises, so bounds on the cost give bounds on the key."""
-    return cost + price + jitter if cost + price <= search.ceiling else np.inf
 
 
 @inline
@@ -145,51 +110,58 @@ def _rank(ranking: Ranking, index: int, target: int, cost: float, key: float) ->
 
 
 @subroutine
-def _offer(
-    search: Search,
-    queries: Queries,
-    index: int,
-    point: Memory,
-    target: int,
-    price: float,
-    ranking: Ranking,
-) -> float:
-    """Rank a target by its exact key, and return that."""
+def _evaluate(
+    search: Search, queries: Queries, index: int, point: Memory, target: int, price: float
+) -> _Candidate:
     own = pointer(queries.points, index * search.metric.dim)
     cost = allowed_cost(search.metric, own, point, search.limit)
-    key = _key(search, cost, price, lane(_jitters(search, queries.seeds[index], target), 0))
-    if key < np.inf:
-        _rank(ranking, index, target, cost, key)
-    return key
+    key = cost + price + lane(_jitters(search, queries.seeds[index], target), 0)
+    return _Candidate(cost, key if cost + price <= search.ceiling else np.inf)
 
 
 @inline
-def _insert(highs: Memory, width: int, key: float) -> None:
-    """Put a key into its place with no branch: each entry is a median of three."""
-    for at in range((width - 1) // LANES * LANES, -1, -LANES):
-        before, own = load(highs, at, LANES), load(highs, at + 1, LANES)
-        store(highs, at + 1, minimum(maximum(before, key), own))
+def _count_at_most(values: Memory, count: int, bound: float) -> int:
+    """`values` is padded with inf to a multiple of `LANES`."""
+    found, total = splat(0, LANES), 0
+    for at in range(0, count, LANES):
+        found += where(load(values, at, LANES) <= bound, 1, 0)
+    for k in range(LANES):
+        total += lane(found, k)
+    return total
 
 
-@inline
-def _thin_out(survivors: Survivors, index: int, cutoff: float) -> None:
-    room, kept = survivors.lows.shape[1], 0
-    lows, targets = pointer(survivors.lows, index * room), pointer(survivors.targets, index * room)
-    for at in range(survivors.counts[index]):
+@subroutine
+def _thin_out(survivors: Survivors, index: int, width: int) -> None:
+    """Lower the cutoff to about the upper bound of rank `width`, and drop what is surely above."""
+    first, count = index * survivors.lows.shape[1], survivors.counts[index]
+    lows, highs = pointer(survivors.lows, first), pointer(survivors.highs, first)
+    targets, cutoff, too_low = pointer(survivors.targets, first), survivors.cutoffs[index], -np.inf
+    store(highs, count, splat(np.inf, LANES))
+    for at in range(count):
+        if (too_low < highs[at]) & (highs[at] < cutoff):
+            rank = _count_at_most(highs, count, highs[at])
+            too_low, cutoff = (highs[at], cutoff) if rank < width else (too_low, highs[at])
+            if width <= rank <= width + _SPARE:
+                break
+    kept = 0
+    for at in range(count):
         low = lows[kept] = lows[at]
-        targets[kept] = targets[at]
+        highs[kept], targets[kept] = highs[at], targets[at]
         kept += low <= cutoff
-    survivors.counts[index] = kept
+    survivors.counts[index], survivors.cutoffs[index] = kept, cutoff
 
 
 @inline
-def _put_off(survivors: Survivors, index: int, target: int, low: float, cutoff: float) -> None:
-    at, room = survivors.counts[index], survivors.lows.shape[1]
-    survivors.targets[index, at], survivors.lows[index, at] = target, low
-    survivors.counts[index] = at + 1
-    if at + 1 == room:
-        _thin_out(survivors, index, cutoff)
-        survivors.is_full[index] = 4 * survivors.counts[index] > 3 * room
+def _put_off(survivors: Survivors, index: int, first: int, lows: Lanes, highs: Lanes) -> None:
+    """Add those of some consecutive targets whose lower bounds are not above the cutoff."""
+    start, cutoff = index * survivors.lows.shape[1], survivors.cutoffs[index]
+    at = start + survivors.counts[index]
+    for k in range(LANES):  # with no branch, since few would be predicted
+        pointer(survivors.targets, 0)[at] = first + k
+        pointer(survivors.lows, 0)[at] = lane(lows, k)
+        pointer(survivors.highs, 0)[at] = lane(highs, k)
+        at += lane(lows, k) <= cutoff
+    survivors.counts[index] = at - start
 
 
 @kernel
@@ -199,71 +171,107 @@ def scan_block(
     points: Paged,
     first: int,
     terms: Floats,
-    products: NDArray[np.float32],
+    products: Singles,
     survivors: Survivors,
     ranking: Ranking,
 ) -> None:
     """Take in the targets from `first` on. `terms` has their prices, and then their squares.
 
-    `products` has a row for each query, and `LANES` numbers to spare.
+    `products` has a row for each query. Padding has a price of NaN, which passes no comparison.
     """
-    prices, squares = scratch(np.float64, _PADDED_BLOCK), scratch(np.float64, _PADDED_BLOCK)
     count, width, dim = terms.shape[1], ranking.keys.shape[1], search.metric.dim
-    for at in range(count + LANES):
-        prices[at], squares[at] = (terms[0, at], terms[1, at]) if at < count else (np.inf, 0.0)
-    has_root, spread = search.metric.kind == EUCLIDEAN, 2.1 * _error_share(dim)
+    prices, squares = pointer(terms, 0), pointer(terms, count)
+    has_root, spread = search.metric.kind == EUCLIDEAN, 2.1 * error_share(dim)
+    room = survivors.lows.shape[1] - width - 2 * LANES
     for index in range(len(queries.seeds)):
         line, own = pointer(products, index * count), queries.squares[index]
-        highs = pointer(survivors.highs, index * survivors.highs.shape[1])
-        cutoff = min(highs[width], search.ceiling)
+        cutoff = min(survivors.cutoffs[index], search.ceiling)
         for at in range(0, count, LANES):
-            both = load(squares, at, LANES) + own
-            square = convert(load(line, at, LANES), np.float64) * _PER_PRODUCT + both
+            both, price = load(squares, at, LANES) + own, load(prices, at, LANES)
+            square = convert(load(line, at, LANES), np.float64) * PER_PRODUCT + both
             costs = sqrt(maximum(square, 0.0)) if has_root else square
-            values = costs + load(prices, at, LANES)
-            if not any_lane((values <= cutoff) & (costs <= search.limit)):
+            is_open = (costs + price <= cutoff) & (costs <= search.limit)
+            if not any_lane(is_open):
                 continue
             jitters = _jitters(search, queries.seeds[index], first + at)
-            lows = values + jitters
-            for k in range(min(LANES, count - at) if any_lane(lows <= highs[width]) else 0):
-                if lane(lows, k) > highs[width]:
-                    continue
-                if lane(values, k) > search.ceiling or lane(costs, k) > search.limit:
-                    continue
-                target, price = first + at + k, prices[at + k]
-                if survivors.is_full[index]:
-                    point = row(points, target, dim)
-                    high = _offer(search, queries, index, point, target, price, ranking)
-                else:
-                    _put_off(survivors, index, target, lane(lows, k), highs[width])
-                    most = lane(square, k) + lane(both, k) * spread + 5 * _UNDERFLOW
-                    most = np.sqrt(most) if has_root else most
-                    high = _key(search, most, price, lane(jitters, k))
-                    high = high if most <= search.limit else np.inf
-                if high < highs[width]:
-                    _insert(highs, width, high)
-            cutoff = min(highs[width], search.ceiling)
+            lows = where(is_open, costs + price + jitters, np.nan)
+            if survivors.is_full[index]:
+                for k in range(LANES):
+                    if lane(lows, k) <= survivors.cutoffs[index]:
+                        target = first + at + k
+                        point = row(points, target, dim)
+                        found = _evaluate(search, queries, index, point, target, lane(price, k))
+                        if found.key < np.inf:
+                            _rank(ranking, index, target, found.cost, found.key)
+                last = ranking.keys[index, width - 1]
+                survivors.cutoffs[index] = min(survivors.cutoffs[index], last)
+            else:
+                most = square + both * spread + 5 * UNDERFLOW
+                most = sqrt(most) if has_root else most
+                is_allowed = (most + price <= search.ceiling) & (most <= search.limit)
+                highs = where(is_allowed, most + price + jitters, np.inf)
+                _put_off(survivors, index, first + at, lows, highs)
+                if survivors.counts[index] >= room:
+                    _thin_out(survivors, index, width)
+                    survivors.is_full[index] = 4 * survivors.counts[index] > 3 * room
+            cutoff = min(survivors.cutoffs[index], search.ceiling)
 
 
 @kernel
-def rank_survivors(
+def cost_survivors(
     search: Search,
     queries: Queries,
     points: Paged,
     prices: Paged,
     blocks: tuple[int, int, int],
     survivors: Survivors,
-    ranking: Ranking,
+    done: Indices,
 ) -> None:
-    """Compute the costs that were put off. `blocks` is a falling range of first targets."""
-    for index in range(len(queries.seeds)):
-        _thin_out(survivors, index, survivors.highs[index, ranking.keys.shape[1]])
+    """Put the keys of the survivors in `lows`, and their costs in `highs`, block by block.
+
+    `blocks` is a range of first targets, and `done` counts each point's survivors before it.
+    """
     for first in range(blocks[0], blocks[1], blocks[2]):
-        for index in range(len(queries.seeds)):
-            left = survivors.counts[index]
-            while left and survivors.targets[index, left - 1] >= first:
-                target = survivors.targets[index, left - 1]
+        for index in range(len(done)):
+            at = done[index]
+            while at < survivors.counts[index] and survivors.targets[index, at] < first + blocks[2]:
+                target = survivors.targets[index, at]
                 price, point = row(prices, target, 1)[0], row(points, target, search.metric.dim)
-                _offer(search, queries, index, point, target, price, ranking)
-                left -= 1
-            survivors.counts[index] = left
+                found = _evaluate(search, queries, index, point, target, price)
+                survivors.lows[index, at], survivors.highs[index, at] = found.key, found.cost
+                at += 1
+            done[index] = at
+
+
+@kernel
+def thin_out(survivors: Survivors, width: int) -> None:
+    """Keep few more than `width` for each point, where the bounds allow."""
+    for index in range(len(survivors.counts)):
+        _thin_out(survivors, index, width)
+
+
+@kernel
+def rank_survivors(survivors: Survivors, ranking: Ranking) -> None:
+    """Merge the costed survivors into the ranking, by counting those that precede each."""
+    width, places = ranking.keys.shape[1], count_up(np.int64, LANES)
+    for index in range(len(survivors.counts)):
+        first, count = index * survivors.lows.shape[1], survivors.counts[index]
+        keys, costs = pointer(survivors.lows, first), pointer(survivors.highs, first)
+        targets = pointer(survivors.targets, first)
+        # Those ranked already are later targets, so among equal keys the first place comes first.
+        for k in range(width if survivors.is_full[index] else 0):
+            keys[count], costs[count] = ranking.keys[index, k], ranking.costs[index, k]
+            targets[count], count = ranking.targets[index, k], count + 1
+        for at in range(0, count, LANES):
+            own, ranks = load(keys, at, LANES), splat(0, LANES)
+            for other in range(count):
+                is_tied = (own == keys[other]) & (places > other - at)
+                ranks += where((own > keys[other]) | is_tied, 1, 0)
+            for k in range(min(LANES, count - at)):
+                rank = lane(ranks, k)
+                if rank < width and keys[at + k] < np.inf:
+                    ranking.keys[index, rank], ranking.costs[index, rank] = (
+                        keys[at + k],
+                        costs[at + k],
+                    )
+                    ranking.targets[index, rank] = targets[at + k]

@@ -4,6 +4,14 @@ import numpy as np
 import pytest
 
 from geomatch.ctransform.dense import DenseTransform
+from geomatch.ctransform.dense_product import (
+    PANEL,
+    PER_PRODUCT,
+    as_queries,
+    as_targets,
+    error_share,
+    multiply,
+)
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.geometry.costs import Space, largest_magnitude
 from geomatch.kernels.pair_costs import row_costs
@@ -63,15 +71,29 @@ def test_costs_that_float32_cannot_tell_apart_are_ranked_exactly(metric, offset)
     assert_exact(*transform_of(a.round(), b.round(), metric, spread=0))
 
 
+@pytest.mark.parametrize(("n", "m", "dim"), [(1, 1, 1), (13, 70, 128), (6, 32, 301)])
+def test_the_product_is_within_its_error_of_numpys(n, m, dim):
+    a, b = (np.ldexp(points - 0.3, 190) for points in uniform(n, m, dim=dim))
+    queries, targets = as_queries(a, np.zeros(dim)), as_targets(b, np.zeros(dim))
+    products = np.full((len(queries.points), len(targets.points)), np.nan, np.float32)
+    multiply(queries.points, targets.points, products)
+    both = queries.squares[:, None] + targets.squares
+    shortfall = (
+        cost_matrix(a, b, "sqeuclidean") - both - PER_PRODUCT * products[:n, :m].astype(float)
+    )
+    assert (shortfall >= 0).all() and (shortfall <= 2.1 * error_share(dim) * both).all()
+
+
 def test_the_lists_are_the_same_if_the_product_errs_as_much_as_it_may(monkeypatch):
-    def worst(x, y, out):
-        x, y = x.astype(float), y.astype(float)
-        error = (x.shape[1] - 1) * 2.0**-24 * (np.abs(x) @ np.abs(y))
-        out[:] = x @ y + error * np.random.default_rng(0).choice([-1, 1], error.shape)
+    def worst(queries, panels, into):
+        x, y = queries.astype(float), np.hstack(panels.reshape(-1, 300, PANEL)).astype(float)
+        error = (128 + 1) * 2.0**-24 * (np.abs(x) @ np.abs(y))
+        signs = np.random.default_rng(0).choice([-1, 1], error.shape)
+        into[: error.size] = (x @ y + error * signs).ravel()
 
     a, b = uniform(40, 900, dim=300)
     a, b[:300] = a + 5, b[:300] + 5  # away from the centre, so that the products are large
-    monkeypatch.setattr(np, "matmul", worst)
+    monkeypatch.setattr("geomatch.ctransform.dense.multiply", worst)
     assert_exact(*transform_of(a, b, "sqeuclidean", spread=0))
 
 

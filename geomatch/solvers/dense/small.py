@@ -1,21 +1,24 @@
 """Solve a small problem at once, by the Hungarian method on lower bounds of its costs.
 
-The points are rounded to whole numbers so small that a float64 matrix product of them is exact,
-and so the same from any BLAS. The pairs that are chosen then get their true costs, until the gap
-is met. It mostly is at the first try.
+The bounds come from a float32 matrix product. The pairs that are chosen then get their true costs,
+until the gap is met. It mostly is at the first try.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.dense import has_product
+from geomatch.ctransform.dense import centre_of, has_product
+from geomatch.ctransform.dense_product import (
+    GROUP,
+    PANEL,
+    PER_PRODUCT,
+    as_queries,
+    as_targets,
+    multiply,
+)
 from geomatch.ctransform.interface import Floats, Indices
-from geomatch.geometry.costs import WORKING_EXPONENT, Space
+from geomatch.geometry.costs import Space
 from geomatch.geometry.hashes import point_hashes
 from geomatch.geometry.truncation import Truncation
-from geomatch.kernels.blas import serial_blas
 from geomatch.kernels.metrics import LANES, SQEUCLIDEAN
 from geomatch.kernels.pair_costs import row_costs
 from geomatch.runtime.solver import Context, Solution
@@ -29,41 +32,32 @@ MAX_COORDINATES = 1 << 22  # of both sets, which are held in memory even under a
 MAX_TRIES = 6  # if more are needed, the rounding is too coarse for these points
 
 
-class _Rounded(NamedTuple):
-    points: Floats
-    squares: Floats
-    order: Indices  # by hash, so that ties fall the same way for any order of the rows
-
-
-def _rounded(pool: WorkerPool, space: Space, given: PagedArray, unit: float) -> _Rounded:
-    points, squares = np.empty((given.rows, space.metric.dim)), np.empty(given.rows)
-
-    def fill(span: Span) -> np.ndarray:
-        values, into = given.read(*span), points[slice(*span)]
-        np.rint(np.multiply(space.embed(values), 1 / unit, out=into), out=into)
-        squares[slice(*span)] = np.vecdot(into, into)
-        return point_hashes(values)
-
-    hashes = np.concatenate(pool.each(fill, Spans(given.rows, copy_rows(space.metric.dim))))
-    return _Rounded(points, squares, np.argsort(hashes, kind="stable").astype(np.int32))
-
-
 def _lower_bounds(
     pool: WorkerPool, space: Space, given: list[PagedArray]
 ) -> tuple[Floats, list[Indices]]:
-    """A matrix that no cost is below, and the order of its rows and of its columns."""
-    dim = space.metric.dim
-    # No point is then much more than 2^25 long, so no sum reaches 2^53.
-    longest = WORKING_EXPONENT + (0 if space.is_cosine else ((dim - 1).bit_length() + 1) // 2)
-    unit = 2.0 ** (longest - 25)
-    with serial_blas:
-        a, b = (_rounded(pool, space, points, unit) for points in given)
-        parts = np.array_split(a.points, pool.workers)
-        products = np.vstack(pool.each(lambda part: part @ b.points.T, parts))
-    squares = (a.squares[:, None] + b.squares - 2 * products)[a.order][:, b.order]
-    # Each point has moved by at most sqrt(d) / 2. The rest is room for rounding.
-    lengths = np.maximum(np.sqrt(squares) - 1.001 * math.sqrt(dim), 0) * unit
-    return lengths * lengths if space.metric.kind == SQEUCLIDEAN else lengths, [a.order, b.order]
+    """A matrix that no cost is below, and the order of its rows and of its columns.
+
+    That is by hash, so that ties fall the same way for any order of the input.
+    """
+    hashes = pool.each(lambda side: point_hashes(side.read()), given)
+    orders = [np.argsort(each, kind="stable").astype(np.int32) for each in hashes]
+    (a, b), dim = given, space.metric.dim
+    centre = centre_of(lambda rows: space.embed(b.take(orders[1][rows])), b.rows)
+    spans = Spans(b.rows, max(PANEL, copy_rows(dim)))
+    parts = pool.each(lambda span: as_targets(space.embed(b.read(*span)), centre), spans)
+
+    def bound(span: Span) -> Floats:
+        queries, squares = as_queries(space.embed(a.read(*span)), centre), []
+        for targets in parts:
+            products = np.empty((len(queries.points), len(targets.points)), np.float32)
+            multiply(queries.points, targets.points, products)
+            both = queries.squares[:, None] + targets.squares
+            squares.append(products[: len(both), : both.shape[1]] * np.float64(PER_PRODUCT) + both)
+        return np.hstack(squares)
+
+    rows = pool.each(bound, Spans(a.rows, GROUP * max(8, copy_rows(dim) // 4)))
+    squares = np.maximum(np.vstack(rows)[orders[0]][:, orders[1]], 0)
+    return squares if space.metric.kind == SQEUCLIDEAN else np.sqrt(squares), orders
 
 
 def solve_if_small(context: Context, space: Space, eps: float) -> Solution | None:

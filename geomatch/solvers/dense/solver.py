@@ -69,6 +69,10 @@ class DenseAuction:
             load_state(snapshot, State, context.pager, REVISION) if snapshot else State(space)
         )
         self._truncation = Truncation.of(context.options, self._state.space)
+        if snapshot and snapshot.revision < REVISION:
+            self._allocator.collect(self._state)
+            for side in filter(None, (self._state.rows, self._state.columns, self._state.sample)):
+                side.rounded = None  # it is made again when it is needed
 
     @property
     def solved(self) -> bool:

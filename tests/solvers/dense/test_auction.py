@@ -7,16 +7,19 @@ import pytest
 from distributed import Client, LocalCluster
 
 import geomatch
+from geomatch.ctransform.dense_product import PANEL
 from geomatch.geometry.costs import Space, space_for
 from geomatch.geometry.dimension import prefers_dense
 from geomatch.jobs import dense
 from geomatch.options import Options
+from geomatch.runtime.snapshots import save_state
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
 from geomatch.runtime.tasks import WorkerPool
-from geomatch.solvers.dense import small
+from geomatch.solvers.dense import NAME, small
+from geomatch.solvers.dense.solver import DenseAuction
 from geomatch.solvers.dense.state import Stage
-from geomatch_storage import temporary_store
+from geomatch_storage import open_store, temporary_store
 from geomatch_storage.paging import Pager
 from tests.support import (
     NORMS,
@@ -124,7 +127,31 @@ def test_a_run_that_spills_goes_on_from_every_slice_to_the_same_bits(limits):
         assert (solution.partner.read()[expected.row_ind] == expected.col_ind).all()
 
 
-def test_a_small_problem_is_solved_at_once_with_the_same_bits_from_any_product(monkeypatch):
+def test_a_run_from_before_the_panels_goes_on_to_the_same_bits():
+    (a, b), options = normal(520, 520), Options(eps=1e-4)
+    with open_store("memory://") as store:
+        pager, step = Pager(store), FIRST_STEP
+        context = Context(
+            options=options, a=pager.wrap(a), b=pager.wrap(b), pager=pager, store=store
+        )
+        space = space_for(options, context.a, context.b)
+        auction = DenseAuction(context, space, 1e-4, None)
+        while auction._state.level or not auction._state.phases:
+            step = advance(auction, step)
+        auction._forward.ask(np.arange(520))
+        stopped = auction.snapshot()
+        rounded = auction._state.columns.rounded.points
+        rounded.write(0, rounded.read().reshape(-1, DIM, PANEL).transpose(0, 2, 1).reshape(-1, DIM))
+        duals = []
+        for saved in (stopped, save_state(store, NAME, 1, auction._state)):
+            resumed, at = dense.auction_for(context, space, 1e-4, saved), step
+            while at != DONE:
+                at = advance(resumed, at)
+            duals.append(resumed.solution().u.read())
+        assert (duals[0] == duals[1]).all()
+
+
+def test_a_small_problem_is_solved_at_once_with_the_same_bits_in_any_order(monkeypatch):
     monkeypatch.setattr(dense, "auction_for", None)
     a, b = np.random.default_rng(0).choice([-1, 1], (2, 90, 4096)) * (
         2 - uniform(90, dim=4096)[0] / 99
@@ -132,11 +159,9 @@ def test_a_small_problem_is_solved_at_once_with_the_same_bits_from_any_product(m
     result = against_scipy(a, b, 1e-5, metric="sqeuclidean")
     space, sides = Space.of("euclidean", None, 4096, 2 - 1e-9), [Pager().wrap(x) for x in (a, b)]
     bounds, (rows, columns) = small._lower_bounds(WorkerPool(sides[0].pager, 1), space, sides)
-    turned = [Pager().wrap(x[:, ::-1].copy()) for x in (a, b)]  # so every sum is in another order
-    again, orders = small._lower_bounds(WorkerPool(sides[0].pager, 3), space, turned)
-    bounds = bounds[np.argsort(rows)][:, np.argsort(columns)]
-    assert (bounds == again[np.argsort(orders[0])][:, np.argsort(orders[1])]).all()
-    assert (space.to_user(bounds) <= cost_matrix(a, b)).all()
+    turned = [Pager().wrap(x[::-1].copy()) for x in (a, b)]
+    assert (bounds == small._lower_bounds(WorkerPool(sides[0].pager, 3), space, turned)[0]).all()
+    assert (space.to_user(bounds) <= cost_matrix(a[rows], b[columns])).all()
     assert geomatch.match(a[::-1], b, 1e-5, metric="sqeuclidean").total_cost == result.total_cost
 
 
