@@ -69,6 +69,7 @@ def _go_on(driver: Driver, options: Options, last: Checkpoint, note: Id | None =
         solution = solver.solution_type(**read_solution(store, pager, saved.solution))
         return solver.result(solution, options, driver.run.name)
     context = _context(driver, options, read_inputs(store, pager, saved.problem))
+    context = attrs.evolve(context, begun=frozenset(saved.snapshots))
     return Job(driver, solver, context, saved).finish()
 
 

@@ -10,7 +10,7 @@ from geomatch.options import MIN_EPS, Options
 from geomatch.runtime.samples import drive_plainly, sample_context, sample_points
 from geomatch.runtime.solver import Context, Drive, Needs, Solution, Solver
 from geomatch.solvers.pathlets import reach
-from geomatch.solvers.pathlets.parameters import BOUND_WORK_SHARE
+from geomatch.solvers.pathlets.parameters import bound_eps
 from geomatch_storage import Id
 from geomatch_storage.records import decode_any
 
@@ -18,29 +18,32 @@ if TYPE_CHECKING:
     from geomatch.solvers.pathlets.method import Pathlets
     from geomatch.solvers.pathlets.vcycle.method import VCycle
 
-_VCYCLE_EXCESS = 0.025  # over the optimum: a round or two of Repair get below it
 _RECORD_SHARE = 0.95  # of a budget, with a graph in every cell: tiles are read only at the two ends
 _SCRATCH_SHARE = 0.25  # of a budget, in a V-cycle
 _MIN_VCYCLE_TILES = 16 << 20
 
 
-def _lower_bound(context: Context, drive: Drive) -> Solution:
-    """The default method's solution, within the share of eps that the paper's can spare."""
+def _lower_bound(context: Context, drive: Drive) -> Solution | None:
+    """The default method's solution, within the share of eps that the paper's can spare.
+
+    A V-cycle finds its own, unless an earlier release began its run with this one.
+    """
     eps = min(context.options.eps, 1)
     if not reach.takes_vcycle(context.options, context.a.rows):
         return multiscale.solve_within(max(eps / 10, MIN_EPS), context, drive, share=0.05)
-    spare = min(max(eps - _VCYCLE_EXCESS, eps / 4), eps / 2)
-    return multiscale.solve_within(spare, context, drive, BOUND_WORK_SHARE)
+    if "multiscale" in context.begun:
+        return multiscale.solve_within(bound_eps(eps), context, drive, share=0.5)
+    return None
 
 
 def _solve(context: Context, drive: Drive) -> Solution:
     bound = _lower_bound(context, drive)
-    if not context.a.rows:
+    if bound and not context.a.rows:
         return bound
     return drive("pathlets", lambda saved: _build(context, bound, saved), kept=True).solution()
 
 
-def _build(context: Context, bound: Solution, saved: Id | None) -> "Pathlets | VCycle":
+def _build(context: Context, bound: Solution | None, saved: Id | None) -> "Pathlets | VCycle":
     from geomatch.solvers.pathlets.method import Pathlets
     from geomatch.solvers.pathlets.snapshots import State
     from geomatch.solvers.pathlets.vcycle.method import VCycle
@@ -85,7 +88,7 @@ def warm_up() -> None:
 
     a, b = sample_points(640)
     context = sample_context(a, b, Options(method="pathlets", eps=0.05))
-    method = VCycle(context, multiscale.solve_within(0.01, context, drive_plainly, 1.0), None)
+    method = VCycle(context, None, None)
     method.state.block_rows = 512
     drive_plainly("pathlets", lambda _: method)
 

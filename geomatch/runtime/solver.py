@@ -20,7 +20,8 @@ class Context:
 
     `a` and `b` are in the user's order and units, and so are `columns`, the problem's other
     numbers (such as weights), each a float64 array with one axis. `budget` is for a method's own
-    caches. Without a pool, the work is done on the calling thread.
+    caches. Without a pool, the work is done on the calling thread. `begun` names the methods that
+    a resumed run has snapshots of.
     """
 
     options: Options
@@ -30,6 +31,7 @@ class Context:
     columns: Mapping[str, PagedArray] = attrs.Factory(dict)
     store: Store | None = None
     budget: int | None = None
+    begun: frozenset[str] = frozenset()
     pool: WorkerPool = attrs.Factory(lambda self: WorkerPool(self.pager, 1), takes_self=True)
 
 

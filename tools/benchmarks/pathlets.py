@@ -24,7 +24,11 @@ from unittest import mock
 import numpy as np
 
 import geomatch
-from geomatch.options import Progress
+from geomatch.jobs import multiscale
+from geomatch.options import Options
+from geomatch.runtime.samples import drive_plainly, sample_context
+from geomatch.runtime.solver import Context, Solution
+from geomatch.runtime.steps import DONE, FIRST_STEP, advance
 from geomatch.solvers.pathlets.vcycle import descent, method
 from geomatch.solvers.pathlets.vcycle.state import Work
 from geomatch_storage import StoreError, open_store
@@ -201,7 +205,7 @@ def three_million(args: argparse.Namespace) -> None:
         with mock.patch.dict(os.environ, GEOMATCH_CHECKPOINT_SECONDS="1"):
             folder.match(stop=Stop("short paths", signal.SIGKILL))
             stopped = resume(stop=Stop("long paths", signal.SIGINT))
-            for stage in ("repairing", f"repairing ({n:,}"):
+            for stage in (f"repairing ({n:,}", "lower bound"):
                 resume(stop=Stop(stage, signal.SIGKILL))
         table.row("Seconds to stop on Ctrl-C", table.at_most(stopped.seconds, 3))
         (folder.path / "out.npz").unlink()
@@ -257,17 +261,15 @@ def without_compressed_graphs() -> Any:
     return mock.patch.dict(method._STAGES, find_long_paths=stage)
 
 
-def _gaps(a: Any, b: Any, eps: float) -> list[float]:
+def _gaps(context: Context, bound: Solution) -> list[float]:
     """The gap before the first round of Repair on the whole input, and after each."""
+    run, step = method.VCycle(context, bound, None), FIRST_STEP
     gaps: list[float] = []
-
-    def note(progress: Progress) -> None:
-        if progress.stage.startswith("repairing") and progress.gap not in (None, *gaps):
-            gaps.append(progress.gap or 0.0)
-
-    with mock.patch("geomatch.runtime.driver.REPORT_SECONDS", 0):
-        result = geomatch.match(a, b, eps, method="pathlets", progress=note)
-    return [*gaps, result.gap]
+    while step != DONE:
+        step = advance(run, step)
+        if (gap := run.progress().gap) is not None and run.state.rounds.count > len(gaps):
+            gaps.append(gap)
+    return gaps
 
 
 def graphs(args: argparse.Namespace) -> None:
@@ -276,10 +278,11 @@ def graphs(args: argparse.Namespace) -> None:
     columns = "Family", "Long paths by", "Gap after one round", "Rounds", "Last gap"
     table = Table(f"n = {n:,}, eps = 0.05. A round is two sweeps of Repair in leaves.", *columns)
     for family in args.families:
-        a, b = make(family, n, args.seed)
-        ours = _gaps(a, b, 0.05)
+        context = sample_context(*make(family, n, args.seed), Options(method="pathlets", eps=0.05))
+        bound = multiscale.solve_within(0.025, context, drive_plainly)  # the same for both
+        ours = _gaps(context, bound)
         with without_compressed_graphs():
-            plain = _gaps(a, b, 0.05)
+            plain = _gaps(context, bound)
         for name, gaps in (("compressed graphs", ours), ("kd order", plain)):
             table.row(family, name, f"{gaps[:2][-1]:.1%}", len(gaps) - 1, f"{gaps[-1]:.1%}")
 

@@ -19,7 +19,7 @@ SMALL_CELL_PER_CORNER = 4
 # In a V-cycle, a leaf takes paths up to this share of its side, by dimension. Longer ones would
 # settle from a local view how mass flows between distant places, which leaves cannot undo.
 LEAF_REACH_IN_SIDES = {1: 0.1, 2: 0.1, 3: 0.15, 4: 0.2}
-BOUND_WORK_SHARE = 0.5  # of a run with a V-cycle, roughly
+_VCYCLE_EXCESS = 0.025  # over the optimum: a round or two of Repair get below it
 _TOP_LEVEL_OFFSETS = {
     1: 4,
     2: 2,
@@ -77,6 +77,12 @@ def practical_parameters(level_offset: int, dim: int, p: float) -> Parameters:
         SMALL_CELL_PER_CORNER << dim,
         REACH_IN_SIDES,
     )
+
+
+def bound_eps(eps: float) -> float:
+    """The share of eps that a V-cycle can spare for its lower bound."""
+    eps = min(eps, 1)
+    return min(max(eps - _VCYCLE_EXCESS, eps / 4), eps / 2)
 
 
 def top_level_offset(dim: int) -> int:

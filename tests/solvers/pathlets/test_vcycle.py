@@ -26,6 +26,7 @@ from tools.benchmarks.pathlets import without_compressed_graphs
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(method, "BLOCK_ROWS", 1024)
+    monkeypatch.setattr("geomatch.solvers.pathlets.vcycle.bound.BLOCK_ROWS", 2048)
 
 
 def match(a, b, eps=0.05, **options):
@@ -173,7 +174,7 @@ def test_a_run_resumed_after_every_slice_under_any_budget_gives_the_same_bits(mo
                     break
             run.commit(saved := resumed.snapshot(), {})
             context.pool.close()
-        assert stages == set(method._STAGES)
+        assert stages == set(method._STAGES) - {"find_bound"}
         for field in ("partner", "distances"):
             assert (
                 getattr(resumed.solution(), field).read() == getattr(straight, field).read()

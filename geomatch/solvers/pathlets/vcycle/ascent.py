@@ -7,7 +7,7 @@ import numpy as np
 
 from geomatch.geometry.kd_order import Side
 from geomatch.kernels.sums import exact_sum, nearest_float
-from geomatch.runtime.snapshots import ABSENT
+from geomatch.runtime.snapshots import ABSENT, arrays_in
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.pathlets.grid import Floats, Ints
 from geomatch.solvers.pathlets.leaves.sweeps import (
@@ -17,11 +17,13 @@ from geomatch.solvers.pathlets.leaves.sweeps import (
     midpoints,
 )
 from geomatch.solvers.pathlets.vcycle.blocks import Partition, Source, block_spans
+from geomatch.solvers.pathlets.vcycle.bound import Bound, Course
 from geomatch.solvers.pathlets.vcycle.descent import BUNDLE, labelled
 from geomatch.solvers.pathlets.vcycle.state import (
     Answer,
     Attempt,
     Blocks,
+    Certificate,
     Depth,
     Rounds,
     Stage,
@@ -83,8 +85,12 @@ def _plan_repair(work: Work, depth: int) -> bool:
     if depth == 0:
         work.then(Stage("measure_cost", depth))
     elif depths[depth - 1].count >= _MIN_GROWTH * depths[depth].count:
-        work.then(*[Stage("partition_edges", depth), Stage("repair_leaves", depth)] * _INNER_ROUNDS)
+        work.then(*_round(depth) * _INNER_ROUNDS)
     return True
+
+
+def _round(depth: int) -> list[Stage]:
+    return [Stage("partition_edges", depth), Stage("repair_leaves", depth)]
 
 
 def partition_edges(work: Work, depth: int) -> bool:
@@ -129,7 +135,7 @@ def repair_leaves(work: Work, depth: int) -> bool:
 
 
 def measure_cost(work: Work, depth: int) -> bool:
-    """Add up the lengths of the first whole matching, which may be good enough already."""
+    """Add up the lengths of the first whole matching."""
     state, here = work.state, work.state.depths[depth]
 
     def add_up(span: Span) -> int:
@@ -140,10 +146,33 @@ def measure_cost(work: Work, depth: int) -> bool:
     return state.cursor == len(spans) and _plan_round(work)
 
 
+def find_bound(work: Work, depth: int) -> bool:
+    """Find duals that certify the present cost, or else the best that eps calls for."""
+    state = work.state
+    bound = work.bound = work.bound or Bound(work.context, nearest_float(state.total), state.bound)
+    if not bound.go_on():
+        return False
+    found = bound.method.solution()
+    state.certificate = Certificate(found.u, found.v, found.lower_bound)
+    for array in arrays_in(bound.method.state):
+        work.arrays.adopt(array)
+    state.bound, work.bound = Course(), None
+    return _plan_round(work)
+
+
 def _plan_round(work: Work) -> bool:
-    """Stop at the bound. On a stall, try the long edges, then larger leaves. Returns True."""
+    """Stop at the bound. On a stall, try the long edges, then larger leaves. Returns True.
+
+    The bound is found after the first round, which gains the most and so spares it the most.
+    """
     state, rounds, cost = work.state, work.state.rounds, nearest_float(work.state.total)
+    if not state.certificate and (rounds.count or not cost):
+        work.then(Stage("find_bound", 0))
+        return True
     gain, rounds.cost, rounds.count = rounds.cost - cost, cost, rounds.count + 1
+    if not state.certificate:
+        work.then(*_round(0))
+        return True
     excess = cost * (1 + _MARGIN) - (1 + work.context.options.eps) * work.lower_bound
     is_largest = rounds.leaf_pairs >= _MAX_LEAF_PAIRS
     stalled = gain * _MAX_ROUNDS_AHEAD[is_largest] < excess or gain < _MIN_GAIN * cost
@@ -159,7 +188,7 @@ def _plan_round(work: Work) -> bool:
         _keep_the_cheaper(state)
         rounds.leaf_pairs *= 2
     rounds.by_length = stalled and not rounds.by_length
-    work.then(Stage("partition_edges", 0), Stage("repair_leaves", 0))
+    work.then(*_round(0))
     return True
 
 

@@ -3,25 +3,23 @@
 until few points are free: take the short paths in leaves; or, if the colours lie apart, bundle
 match the rest by FindPath, Augment and Repair on compressed graphs
 for each depth, upwards: add the edges from below, and cancel the cycles in leaves
-go on cancelling at depth 0 until the lower bound is met
+find a lower bound, and go on cancelling at depth 0 until it is met
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import attrs
-
 from geomatch.kernels.sums import nearest_float
 from geomatch.runtime.progress import Progress
 from geomatch.runtime.snapshots import Snapshot, load_state, save_state
 from geomatch.runtime.solver import Context, Solution
-from geomatch.solvers.pathlets.parameters import BOUND_WORK_SHARE, top_level_offset
+from geomatch.solvers.pathlets.parameters import top_level_offset
 from geomatch.solvers.pathlets.vcycle import ascent, descent
-from geomatch.solvers.pathlets.vcycle.state import BLOCK_ROWS, Depth, State, Work
+from geomatch.solvers.pathlets.vcycle.state import BLOCK_ROWS, Certificate, Depth, State, Work
 from geomatch_storage import Id
 
-_SOLVER, _REVISION = "pathlets", 1
+_SOLVER, _REVISION = "pathlets", 2
 
 
 class _Kind(NamedTuple):
@@ -36,30 +34,33 @@ _STAGES = {
     "measure_input": _Kind("find_paths", descent.measure_input, "ordering", 0.0),
     "embed": _Kind("find_paths", descent.embed, "ordering", 0.01),
     "order": _Kind("find_paths", descent.order, "ordering", 0.02),
-    "partition_points": _Kind("find_paths", descent.partition_points, "short paths", 0.08),
-    "find_short_paths": _Kind("find_paths", descent.match_in_leaves, "short paths", 0.12),
-    "bundle": _Kind("find_paths", descent.bundle, "bundling", 0.3),
-    "find_long_paths": _Kind("find_paths", descent.find_long_paths, "long paths", 0.35),
-    "take_edges": _Kind("augment", ascent.take_edges, "repairing", 0.6),
-    "split_bundles": _Kind("augment", ascent.split_bundles, "repairing", 0.6),
-    "measure_cost": _Kind("repair", ascent.measure_cost, "repairing", 0.65),
-    "partition_edges": _Kind("repair", ascent.partition_edges, "repairing", 0.6),
-    "repair_leaves": _Kind("repair", ascent.repair_leaves, "repairing", 0.6),
+    "partition_points": _Kind("find_paths", descent.partition_points, "short paths", 0.05),
+    "find_short_paths": _Kind("find_paths", descent.match_in_leaves, "short paths", 0.08),
+    "bundle": _Kind("find_paths", descent.bundle, "bundling", 0.15),
+    "find_long_paths": _Kind("find_paths", descent.find_long_paths, "long paths", 0.2),
+    "take_edges": _Kind("augment", ascent.take_edges, "repairing", 0.35),
+    "split_bundles": _Kind("augment", ascent.split_bundles, "repairing", 0.35),
+    "measure_cost": _Kind("repair", ascent.measure_cost, "repairing", 0.45),
+    "partition_edges": _Kind("repair", ascent.partition_edges, "repairing", 0.35),
+    "repair_leaves": _Kind("repair", ascent.repair_leaves, "repairing", 0.35),
+    "find_bound": _Kind("repair", ascent.find_bound, "lower bound", 0.6),
     "export": _Kind("conclude", ascent.export, "finishing", 0.95),
 }
 
 
 class VCycle:
-    """`bound` supplies the certificate, and says when to stop."""
+    """A `bound` supplies the certificate, and says when to stop. With none, it finds its own."""
 
-    def __init__(self, context: Context, bound: Solution, snapshot: Id | None) -> None:
+    def __init__(self, context: Context, bound: Solution | None, snapshot: Id | None) -> None:
         self.state = State([Depth(context.a.rows)], BLOCK_ROWS)
         if snapshot is not None:
             assert context.store is not None
             self.state = load_state(
                 context.store.get(snapshot, Snapshot), State, context.pager, _REVISION
             )
-        self._work, self._bound = Work(context, bound.lower_bound, self.state), bound
+        if bound and not self.state.certificate:
+            self.state.certificate = Certificate(bound.u, bound.v, bound.lower_bound)
+        self._work = Work(context, self.state)
 
     @property
     def solved(self) -> bool:
@@ -90,10 +91,12 @@ class VCycle:
         return False
 
     def snapshot(self) -> Id:
-        store, top = self._work.context.store, self._work.top
+        store, top, bound = self._work.context.store, self._work.top, self._work.bound
         assert store is not None
         if top is not None:
             self.state.top = top.snapshot()
+        if bound is not None:
+            self.state.bound.multiscale = bound.method.snapshot()
         return save_state(store, _SOLVER, _REVISION, self.state)
 
     def progress(self) -> Progress:
@@ -101,18 +104,23 @@ class VCycle:
         name, depth = state.stages[0] if state.stages else ("export", 0)
         doing, fraction, gap = _STAGES[name].doing, _STAGES[name].fraction, None
         if top is not None:
-            fraction += 0.25 * top.progress().fraction
-        if rounds.count:
-            fraction, bound = max(fraction, 0.95 - 0.3 / rounds.count), self._work.lower_bound
+            fraction += 0.15 * top.progress().fraction
+        if self._work.bound is not None:
+            fraction += 0.25 * self._work.bound.method.progress().fraction
+        if rounds.count and state.certificate:
+            fraction, bound = max(fraction, 0.95 - 0.2 / rounds.count), self._work.lower_bound
             gap = 0.0 if rounds.cost == 0 else rounds.cost / bound - 1 if bound > 0 else math.inf
-        fraction = BOUND_WORK_SHARE + (1 - BOUND_WORK_SHARE) * fraction
         return Progress(f"{doing} ({state.depths[depth].count:,} pairs)", fraction, gap)
 
     def solution(self) -> Solution:
-        return attrs.evolve(
-            self._bound,
+        certificate = self.state.certificate
+        assert certificate is not None
+        return Solution(
             partner=self.state.answer.partner,
             distances=self.state.answer.distances,
+            u=certificate.u,
+            v=certificate.v,
+            lower_bound=certificate.lower_bound,
             total_cost=nearest_float(self.state.total),
             resolution=top_level_offset(self._work.dim),
         )

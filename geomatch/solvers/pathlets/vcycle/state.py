@@ -15,6 +15,7 @@ from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.pathlets.leaves.sweeps import LEAF_PAIRS
 from geomatch.solvers.pathlets.method import Pathlets
 from geomatch.solvers.pathlets.reach import task_bytes
+from geomatch.solvers.pathlets.vcycle.bound import Bound, Course
 from geomatch_storage import Id
 from geomatch_storage.paging import PagedArray
 
@@ -73,6 +74,15 @@ class Attempt:
 
 
 @attrs.define
+class Certificate:
+    """In the user's order and units."""
+
+    u: PagedArray
+    v: PagedArray
+    lower_bound: float
+
+
+@attrs.define
 class Answer:
     """The pairs in the user's order and units. A pass fills the rows from `start` to `stop`."""
 
@@ -99,18 +109,21 @@ class State:
     top: Id | None = None  # the cells, compressed graphs and pathlets of the last depth
     rounds: Rounds = attrs.Factory(Rounds)
     first: Attempt | None = None  # set once a second descent has begun
+    bound: Course = attrs.Factory(Course)
+    certificate: Certificate | None = None
     answer: Answer = attrs.Factory(Answer)
 
 
 class Work:
     """What a stage is given. `context.budget` is for the tasks' arrays, or the top's records."""
 
-    def __init__(self, context: Context, lower_bound: float, state: State) -> None:
-        self.context, self.state, self._lower_bound = context, state, lower_bound
+    def __init__(self, context: Context, state: State) -> None:
+        self.context, self.state = context, state
         self.dim: int = context.a.data.shape[1]
         self.arrays = Allocator(context.pager)
         self.arrays.collect(state)
         self.top: Pathlets | None = None  # while it runs
+        self.bound: Bound | None = None  # the same
 
     @property
     def space(self) -> Space:
@@ -120,7 +133,8 @@ class Work:
     @property
     def lower_bound(self) -> float:
         """In working units."""
-        return self.space.to_working(np.array([self._lower_bound])).item()
+        assert self.state.certificate is not None
+        return self.space.to_working(np.array([self.state.certificate.lower_bound])).item()
 
     def then(self, *stages: Stage) -> None:
         """Put these right after the present stage."""
