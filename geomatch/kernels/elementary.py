@@ -31,7 +31,7 @@ def _polynomial(terms: tuple[float, ...], x: Lanes) -> Lanes:
 
 
 @inline
-def _log2(x: Lanes) -> Lanes:
+def log2(x: Lanes) -> Lanes:
     bits = reinterpret(x, np.int64)
     mantissa = reinterpret(bits & _MANTISSA | _ONE, np.float64)
     exponent = reinterpret(bits >> 52 | _UNITS_BITS, np.float64) - (_UNITS + 1023)
@@ -42,7 +42,7 @@ def _log2(x: Lanes) -> Lanes:
 
 
 @inline
-def _exp2(x: Lanes) -> Lanes:
+def exp2(x: Lanes) -> Lanes:
     x = maximum(x, -1023.0)
     biased = x + (_UNITS + 1024)
     series = _polynomial(_EXP2_SERIES, x - (biased - (_UNITS + 1024)))
@@ -56,7 +56,7 @@ def power(x: Lanes, exponent: float) -> Lanes:
         return x * x
     if exponent == 3.0:
         return x * x * x
-    return where(x > 0.0, _exp2(_log2(x) * exponent), 0.0)
+    return where(x > 0.0, exp2(log2(x) * exponent), 0.0)
 
 
 @subroutine

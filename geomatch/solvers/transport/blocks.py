@@ -19,7 +19,7 @@ from geomatch.runtime.memory import format_size
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import sweep
 from geomatch.runtime.tasks import Span, WorkerPool
-from geomatch.solvers.transport import bidding, patches, schedule, subproblem
+from geomatch.solvers.transport import patches, schedule, sinkhorn, subproblem
 from geomatch.solvers.transport.basis import Edges, Floats
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import positions
@@ -85,7 +85,8 @@ def _treat(geometry: Geometry, problem: Problem, demand: Demand, seed: int, host
     if demand.slack is None:
         return found
     problem = problem._replace(entries=found.entries, masses=found.masses)
-    return found._replace(prices=bidding.refined_prices(geometry, problem, demand.slack, host))
+    prices = sinkhorn.refined_prices(geometry, problem, demand.slack, demand.is_damped, host)
+    return found._replace(prices=prices, spare_price=0.0)
 
 
 class _BlockTask(NamedTuple):
@@ -119,7 +120,8 @@ class _BlockTask(NamedTuple):
         costs = self._costs(a, b, a.ends, b.ends)
         before = exact_dot(costs, masses)
         edges = Edges(a.ends, b.ends + np.int32(rows), costs)
-        problem = Problem(a.points, b.points, rows > len(a.points), edges, masses, prices)
+        has_spare, whole = rows > len(a.points), self.b.masses.take(b.places)
+        problem = Problem(a.points, b.points, has_spare, edges, masses, prices, whole)
         others = max(self.demand.other_cost - float(before * UNIT), 0.0)
         demand = self.demand._replace(other_cost=others)
         host = Host(self.watched, is_alone=self.boxes is None)

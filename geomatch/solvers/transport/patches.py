@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geomatch.kernels.jit import inline, kernel, subroutine
-from geomatch.kernels.metrics import LANES, PACKET, RUN, RUN_COSTS, Metric, costs_to_run
-from geomatch.kernels.simd import Memory, load, pointer, scratch, store
+from geomatch.kernels.metrics import LANES, RUN, RUN_COSTS, Metric, costs_to_run
+from geomatch.kernels.simd import load, pointer, scratch, store
 from geomatch.options import MAX_TREE_DIMENSIONS
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport.basis import (
@@ -25,7 +25,13 @@ from geomatch.solvers.transport.basis import (
     widened,
 )
 from geomatch.solvers.transport.cuts import cut, positions
-from geomatch.solvers.transport.dense_simplex import WIDTH, optimise_densely
+from geomatch.solvers.transport.dense_simplex import (
+    TIMES,
+    WIDTH,
+    Tour,
+    optimise_densely,
+    start_tour,
+)
 from geomatch.solvers.transport.stitching import Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem
 
@@ -34,6 +40,7 @@ VOTING_SWEEPS = 3  # the last ones; earlier patches are small, and saw a worse p
 DECAY = 0.7  # of a vote's weight for each sweep since
 MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
 MAX_ENTRIES = 1.5  # for each node: in many dimensions, patches split the points ever further
+CACHE_LINE = 64  # bytes
 _RUN_POINTS = RUN * MAX_TREE_DIMENSIONS
 
 
@@ -70,16 +77,25 @@ class _Room(NamedTuple):
     matrix: Floats
     chains: Indices
     basis: Basis
+    tour: Tour
+    packets: Floats
 
 
 def _new_edges(count: int) -> Edges:
     return Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
 
 
-def _room_for(nodes: int, size: int) -> _Room:
-    most = 2 * size + WIDTH
-    parent, count, last, following, preceding = np.empty((5, most), np.int32)
-    flow, (cost, potential) = np.empty(most, np.int64), np.zeros((2, most))
+def _aligned(count: int, kind: type) -> np.ndarray:
+    """Zeros from the start of a cache line on, so that no vector lies across two."""
+    room: np.ndarray = np.zeros(count + CACHE_LINE, kind)
+    return room[-room.ctypes.data % CACHE_LINE // room.itemsize :][:count]
+
+
+def _room_for(nodes: int, size: int, dim: int) -> _Room:
+    most = 2 * size + TIMES + 1
+    parent, count, last, following, preceding, tails, heads = np.empty((7, most), np.int32)
+    flow, cost, potential = _aligned(most, np.int64), np.empty(most), _aligned(most, float)
+    forth, back, signs, visits = (_aligned(most, np.int16) for _ in range(4))
     return _Room(
         numbers=np.full(nodes, -1, np.int32),
         nodes=np.empty(most, np.int32),
@@ -87,9 +103,11 @@ def _room_for(nodes: int, size: int) -> _Room:
         masses=np.empty(size, np.int64),
         prices=np.empty(size),
         weights=np.empty(size),
-        matrix=np.empty((size + RUN) * (size + WIDTH)),
+        matrix=_aligned((size + RUN) * (size + WIDTH), float),
         chains=np.empty(2 * most, np.int32),
         basis=Basis(0, parent, count, last, following, preceding, flow, cost, potential),
+        tour=Tour(0, forth, back, signs, tails, heads, flow, visits, potential),
+        packets=_aligned((size + LANES) * dim, float),
     )
 
 
@@ -106,20 +124,22 @@ def _number(ends: Indices, chosen: Indices, room: _Room, first: int, into: Indic
 
 
 @subroutine
-def _fill_matrix(block: _Block, rows: Indices, columns: Indices, into: Memory, width: int) -> None:
-    packet, run = scratch(np.float64, PACKET), scratch(np.float64, _RUN_POINTS)
+def _fill_matrix(block: _Block, rows: Indices, columns: Indices, room: _Room, width: int) -> None:
+    into, packets = pointer(room.matrix, 0), pointer(room.packets, 0)
+    run = scratch(np.float64, _RUN_POINTS)
     costs, dim, spare = scratch(np.float64, RUN_COSTS), block.metric.dim, len(block.a)
+    for left in range(0, len(columns), LANES):
+        for k in range(LANES):
+            point = pointer(block.b, (columns[min(left + k, len(columns) - 1)] - block.rows) * dim)
+            for axis in range(dim):
+                packets[left * dim + axis * LANES + k] = point[axis]
     for top in range(0, len(rows), RUN):
         for k in range(RUN):
             point = pointer(block.a, min(rows[min(top + k, len(rows) - 1)], spare - 1) * dim)
             for axis in range(dim):
                 run[k * dim + axis] = point[axis]
         for left in range(0, len(columns), LANES):
-            for k in range(LANES):
-                column = columns[min(left + k, len(columns) - 1)] - block.rows
-                for axis in range(dim):
-                    packet[axis * LANES + k] = pointer(block.b, column * dim)[axis]
-            costs_to_run(block.metric, packet, run, costs)
+            costs_to_run(block.metric, pointer(packets, left * dim), run, costs)
             for k in range(RUN):
                 store(into, (top + k) * width + left, load(costs, k * LANES, LANES))
     for row in range(len(rows)):
@@ -152,7 +172,7 @@ def _weigh(places: Floats, chosen: Indices, room: _Room, rows: int, columns: int
 @subroutine
 def _solve_patch(
     block: _Block, patches: _Patches, chosen: Indices, tolerance: float, room: _Room
-) -> Basis:
+) -> tuple[Tour, int, int]:
     count, own, tree = len(chosen), room.entries, room.basis
     entries = Edges(own.tails[:count], own.heads[:count], own.costs[:count])
     rows = _number(patches.entries.tails, chosen, room, widened(0), entries.tails)
@@ -161,7 +181,7 @@ def _solve_patch(
         room.masses[k] = patches.masses[chosen[k]]
     _weigh(patches.places, chosen, room, rows, nodes - rows)
     width, matrix = nodes - rows + (rows - nodes) % WIDTH, pointer(room.matrix, 0)
-    _fill_matrix(block, room.nodes[:rows], room.nodes[rows:nodes], matrix, width)
+    _fill_matrix(block, room.nodes[:rows], room.nodes[rows:nodes], room, width)
     for k in range(count):
         entries.costs[k] = matrix[entries.tails[k] * width + entries.heads[k] - rows]
     for node in range(rows, nodes):
@@ -169,8 +189,10 @@ def _solve_patch(
     links = tree.parent[: nodes + 1], tree.size, tree.last, tree.following, tree.preceding
     basis = Basis(rows, *links, tree.flow, tree.cost, tree.potential)
     span_plan(basis, entries, room.masses, room.prices, room.chains)
-    optimise_densely(basis, entries, room.masses, room.matrix, width, tolerance)
-    return basis
+    tour = Tour(nodes, *room.tour[1:])
+    start_tour(tour, basis)
+    optimise_densely(tour, rows, entries, room.masses, room.matrix, width, tolerance)
+    return tour, rows, width
 
 
 @kernel
@@ -185,22 +207,23 @@ def _solve_patches(
     """Returns how many entries were made, and how many votes."""
     (entries, masses), made, cast, start = into, 0, 0, 0
     for patch, stop in enumerate(patches.ends):
-        basis = _solve_patch(block, patches, patches.order[start:stop], tolerance, room)
-        root, start = len(basis.parent) - 1, stop
+        tour, rows, width = _solve_patch(block, patches, patches.order[start:stop], tolerance, room)
+        root, start = tour.size, stop
         spare = room.numbers[len(block.a)] if block.rows > len(block.a) else -1
-        votes.anchors[patch], zero = spare >= 0, basis.potential[spare if spare >= 0 else root]
+        votes.anchors[patch], zero = spare >= 0, tour.potentials[spare if spare >= 0 else root]
         for node in range(root):
-            room.numbers[room.nodes[node]], parent = -1, basis.parent[node]
-            if basis.flow[node]:
-                entries.tails[made] = room.nodes[min(node, parent)]
-                entries.heads[made] = room.nodes[max(node, parent)]
-                entries.costs[made], masses[made] = basis.cost[node], basis.flow[node]
-                made += 1
-        for node in range(basis.rows, root):
+            room.numbers[room.nodes[node]] = -1
+        for edge in range(root):
+            if tour.flows[edge]:
+                tail, head = tour.tails[edge], tour.heads[edge]
+                entries.tails[made], entries.heads[made] = room.nodes[tail], room.nodes[head]
+                entries.costs[made] = room.matrix[tail * width + head - rows]
+                masses[made], made = tour.flows[edge], made + 1
+        for node in range(rows, root):
             column = room.nodes[node] - block.rows
             votes.pieces[cast], votes.columns[cast] = patch, column
-            votes.weights[cast] = room.weights[node - basis.rows] / block.column_masses[column]
-            votes.prices[cast] = basis.potential[node] - zero - block.prices[column]
+            votes.weights[cast] = room.weights[node - rows] / block.column_masses[column]
+            votes.prices[cast] = tour.potentials[node] - zero - block.prices[column]
             cast += 1
     return made, cast
 
@@ -217,7 +240,7 @@ def _sweep(
         into = _new_edges(2 * count), np.empty(2 * count, np.int64)  # forests on the entries' ends
         voters, columns, weights = _new_edges(count)
         votes = Votes(voters, columns, weights, np.empty(count), np.empty(len(ends), np.bool_))
-        room = _room_for(block.rows + len(block.b), min(size, count))
+        room = _room_for(block.rows + len(block.b), min(size, count), block.metric.dim)
         made, cast = _solve_patches(block, own, tolerance, room, into, votes)
         votes = Votes(
             voters[:cast], columns[:cast], weights[:cast], votes.prices[:cast], votes.anchors

@@ -15,8 +15,8 @@ COARSE_GAPS = 0.01, 0.018, 0.025, 0.05
 WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
 # The largest gaps, in goals, at which a step is worth trying.
 TIGHTENING_REACH = 8  # after the opening
-BID_REACHES = {Treatment.PATCHES: 6, Treatment.SIMPLEX: 3}  # by what the last round did
-FURTHER_REACHES = {3: 2.5, 4: 1.5}  # of large patches and more bids, by the rounds so far
+SINKHORN_REACH = 8
+FURTHER_REACHES = {3: 3, 4: 1.5}  # of the same again, by the rounds so far
 MAX_GAIN = 12  # in goals: an opening that gains more is not priced
 GROWTH = 4
 MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
@@ -52,21 +52,23 @@ def demand(work: Work) -> Demand:
     patch_sizes = {
         Treatment.OPENING: sizes.OPENING_PATCHES,
         Treatment.PATCHES: sizes.MIDDLE_PATCHES,
-        Treatment.PATCHES_AND_BIDS: sizes.LARGE_PATCHES,
+        Treatment.PATCHES_AND_SINKHORN: sizes.LARGE_PATCHES,
     }.get(now.treatment, ())
-    slack = min(now.gap or 1.0, 1.0) * work.mean_cost if has_bid(work) else None
+    slack = min(now.gap or 1.0, 1.0) * work.mean_cost if is_sinkhorn_round(work) else None
     cost = work.mean_cost * state.total
-    return Demand(precision(work), float(state.total), cost, passes, patch_sizes, slack)
+    return Demand(
+        precision(work), float(state.total), cost, passes, patch_sizes, slack, now.is_damped
+    )
 
 
-def has_bid(work: Work) -> bool:
-    """Whether this round's prices come from bids."""
-    return work.state.schedule.treatment in (Treatment.BIDS, Treatment.PATCHES_AND_BIDS)
+def is_sinkhorn_round(work: Work) -> bool:
+    """Whether this round's prices come from Sinkhorn's iteration."""
+    return work.state.schedule.treatment in (Treatment.SINKHORN, Treatment.PATCHES_AND_SINKHORN)
 
 
 def votes_alone(work: Work) -> bool:
     """Whether this round's prices already agree across blocks, so that older votes add nothing."""
-    return has_bid(work) or work.state.schedule.block_size == WHOLE
+    return is_sinkhorn_round(work) or work.state.schedule.block_size == WHOLE
 
 
 def sides_to_refine(work: Work) -> list[int]:
@@ -142,7 +144,7 @@ def _is_stalling(gaps: list[float], goal: float) -> bool:
 
 
 def _next_treatment(work: Work, gap: float) -> Treatment:
-    """Patches come first, and bids if the goal is near. The simplex method does the rest."""
+    """Patches come first, then Sinkhorn's iteration if the goal is near, and else the simplex."""
     now = work.state.schedule
     last = now.treatment
     if _must_be_whole(work) or _has_roomy_sites(work):
@@ -151,11 +153,12 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
         return Treatment.OPENING
     if last is Treatment.OPENING:
         return Treatment.PATCHES
-    if last in BID_REACHES:
-        is_near = not _levels_left(work) and gap <= BID_REACHES[last] * now.goal
-        return Treatment.BIDS if is_near else Treatment.SIMPLEX
-    is_near = not now.simplex_rounds and gap <= FURTHER_REACHES.get(now.rounds, 0) * now.goal
-    return Treatment.PATCHES_AND_BIDS if is_near else Treatment.SIMPLEX
+    is_near = not _levels_left(work) and gap <= SINKHORN_REACH * now.goal
+    if last is Treatment.SIMPLEX:
+        return Treatment.SINKHORN if is_near else Treatment.SIMPLEX
+    if last is not Treatment.PATCHES:
+        is_near = not now.simplex_rounds and gap <= FURTHER_REACHES.get(now.rounds, 0) * now.goal
+    return Treatment.PATCHES_AND_SINKHORN if is_near else Treatment.SIMPLEX
 
 
 def _has_roomy_sites(work: Work) -> bool:
@@ -186,7 +189,11 @@ def _plan_round(work: Work, gap: float) -> None:
     if now.rounds and now.treatment is Treatment.SIMPLEX:
         now.gaps.append(gap)
     now.resets_prices = state.span.high - state.span.low > MAX_PRICE * now.goal * now.cost
-    now.treatment = _next_treatment(work, gap)
+    best_gap = min(gap, _gap(state.cost, now.best_bound))
+    now.treatment = _next_treatment(work, best_gap)
+    now.is_damped = is_sinkhorn_round(work) and best_gap < gap
+    if now.is_damped:
+        state.prices, now.gap = now.best_prices, best_gap
     is_simplex = now.treatment is Treatment.SIMPLEX
     now.block_size = _simplex_size(work) if is_simplex else sizes.PATCHED_SIZE
     now.rounds, now.is_tightened = now.rounds + 1, False

@@ -1,6 +1,6 @@
 """How many entries a block has, and the memory that it takes. Nothing here loads numba."""
 
-PATCHED_SIZE = 131_072  # of a block for patches or bids, which need only that its cuts be few
+PATCHED_SIZE = 131_072  # of a block for patches or Sinkhorn, which need only that its cuts be few
 # The most entries in a patch, sweep by sweep. A pivot takes longer in a large patch, so small ones
 # do what they can first.
 OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (64, 128, 256, 256), (256, 512, 512), (1024, 1024)

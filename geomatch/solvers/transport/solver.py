@@ -6,8 +6,8 @@
         tighten the prices by the c-transform back from the rows, and price again
         cut the plan into blocks, treat each on its own, and blend their prices
 
-The treatment is first sweeps of small patches, then bids for the prices alone, and if the gap is
-still too large, the network simplex method on ever larger blocks, up to the whole plan.
+The treatment is first sweeps of small patches, then Sinkhorn's iteration for the prices alone, and
+if the gap is still too large, the network simplex on ever larger blocks, up to the whole plan.
 The levels follow Schmitzer, A sparse multiscale algorithm for dense optimal transport (2016).
 """
 
@@ -181,7 +181,7 @@ class Transport:
             if self._state.schedule.verdict is Verdict.IMPROVE:
                 return _once(S.RESTORE_PRICES) if schedule.has_good_prices(self._work) else _BLEND
             if self._state.schedule.verdict is Verdict.TIGHTEN:
-                return _once(S.SHARE_SLACK) * (not schedule.has_bid(self._work)) + _TIGHTEN
+                return _once(S.SHARE_SLACK) * (not self._state.schedule.is_damped) + _TIGHTEN
             sides = schedule.sides_to_refine(self._work)
             return (
                 _REFINE_B * (B in sides)

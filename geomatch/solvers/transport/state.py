@@ -20,7 +20,7 @@ from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
-REVISION = 2
+REVISION = 3
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
@@ -109,12 +109,12 @@ class Verdict(enum.Enum):
 
 
 class Treatment(enum.Enum):
-    """What a round does with each block."""
+    """What a round does with each block. Checkpoints hold the values."""
 
     OPENING = "opening"  # sweeps of small patches
     PATCHES = "patches"  # sweeps of larger ones
-    BIDS = "bids"  # the prices alone are refined
-    PATCHES_AND_BIDS = "patches and bids"
+    SINKHORN = "bids"  # the prices alone are refined
+    PATCHES_AND_SINKHORN = "patches and bids"
     SIMPLEX = "simplex"  # it is solved as one problem
 
 
@@ -131,6 +131,7 @@ class Schedule:
     planned_size: int = 0  # of blocks for the simplex method
     treatment: Treatment = Treatment.SIMPLEX  # of the blocks in the last round
     simplex_rounds: int = 0
+    is_damped: bool = False  # the last round refined earlier prices, since later ones were worse
     is_tightened: bool = False  # since the last round
     whole_rounds: int = 0
     is_exhausted: bool = False  # the last round found no edge to enter anywhere

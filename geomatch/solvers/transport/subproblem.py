@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     """Points, and a plan and prices to start from. Its marginals are those of the plan.
 
     With `has_spare` there is one row after those of `a`, which reaches every column at no cost.
+    `column_masses` include what the columns have in other blocks.
     """
 
     a: Floats
@@ -29,6 +30,7 @@ class Problem(NamedTuple):
     entries: Edges
     masses: Masses
     prices: Floats
+    column_masses: Masses
 
 
 class Demand(NamedTuple):
@@ -36,7 +38,7 @@ class Demand(NamedTuple):
 
     The gap is measured against the whole plan, which has `total` mass and `other_cost` elsewhere.
     If there are `patch_sizes`, a sweep of patches is made for each instead. With the plan's mean
-    `slack`, the prices come from bids instead.
+    `slack`, the prices come from Sinkhorn's iteration instead, which may be damped.
     """
 
     goal: float
@@ -45,6 +47,7 @@ class Demand(NamedTuple):
     passes: int
     patch_sizes: tuple[int, ...]
     slack: float | None
+    is_damped: bool = False
 
     @property
     def is_for_simplex(self) -> bool:

@@ -1,9 +1,9 @@
-"""Write a store with transport runs as revision 1 of the solver left them, one for each stage.
+"""Write a store with transport runs as an earlier revision left them, one for each stage.
 
-    python path/to/make_stopped_runs.py      # with commit 8d537d9 installed
+    python path/to/make_stopped_runs.py      # with commit 8d537d9 or 3f3e381 installed
 
-The first checkpoint of each kind is kept as a run of its own, named STAGE.LEVEL.WHERE. The file is
-never written again.
+The first checkpoint of each kind is kept as a run of its own, named STAGE.LEVEL.WHERE, and
+from revision 2 on also after its round's treatment. A file is never written again.
 """
 
 import os
@@ -16,17 +16,29 @@ from unittest import mock
 import numpy as np
 
 import geomatch
-from geomatch.solvers.transport.solver import Transport
+from geomatch.solvers.transport import sizes
+from geomatch.solvers.transport.solver import REVISION, Transport
 from geomatch_storage import Run, open_store
 
-ARCHIVE = Path(__file__).with_name("stopped-revision-1.zip")
-# Lowered so that a small run has blocks and slices. None changes what a state means.
+# By revision, lowered so that a small run has blocks and slices. None changes what a state means.
+SIZES = {
+    1: {"OPENING_SIZE": 128, "BLOCK_SIZE": 300},
+    2: {
+        "PATCHED_SIZE": 300,
+        "OPENING_PATCHES": (64, 64, 128),
+        "MIDDLE_PATCHES": (128, 128, 128),
+        "LARGE_PATCHES": (32,),
+        "BLOCK_SIZE": 300,
+    },
+}
 CONSTANTS = {
     "runtime.tasks.SLICE_SECONDS": -1,
-    "solvers.transport.sizes.OPENING_SIZE": 128,
-    "solvers.transport.sizes.BLOCK_SIZE": 300,
     "solvers.transport.state.copy_rows": lambda width: 512,
 }
+
+
+def archive_of(revision):
+    return Path(__file__).with_name(f"stopped-revision-{revision}.zip")
 
 
 def _points(count, first):
@@ -50,7 +62,11 @@ def _write(folder):
                 "finest" if state.schedule.rounds and not state.sides[0].levels_left else "early"
             )
             where = "midway" if state.cursor.position else "start"
-            kinds.append(f"{state.steps[0].stage.replace(' ', '_')}.{level}.{where}")
+            words = [state.steps[0].stage.value, level, where]
+            if REVISION > 1:
+                words.append(state.schedule.treatment.value)
+            if REVISION == 1 or "bids" in words[-1]:  # the only rounds that have changed since
+                kinds.append(".".join(words).replace(" ", "_"))
         return snapshot(method)
 
     def copying_commit(run, state, summary, **flags):
@@ -65,6 +81,7 @@ def _write(folder):
         patches.enter_context(mock.patch.object(Transport, "snapshot", noting_snapshot))
         for name, value in CONSTANTS.items():
             patches.enter_context(mock.patch(f"geomatch.{name}", value))
+        patches.enter_context(mock.patch.multiple(sizes, **SIZES[REVISION]))
         store.open_run(geomatch.transport(*PROBLEM, store=store, workers=1).run).forget()
         store.backend.compact()
         print(*store.run_names())
@@ -73,5 +90,5 @@ def _write(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         _write(scratch)
-        with zipfile.ZipFile(ARCHIVE, "w", zipfile.ZIP_LZMA) as archive:
+        with zipfile.ZipFile(archive_of(REVISION), "w", zipfile.ZIP_LZMA) as archive:
             archive.write(f"{scratch}/data.mdb", "data.mdb")

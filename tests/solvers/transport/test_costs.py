@@ -35,10 +35,10 @@ def rounds(monkeypatch):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_patches_and_bids_certify_random_weights(dim, rounds, monkeypatch):
+def test_patches_and_sinkhorn_certify_random_weights(dim, rounds, monkeypatch):
     monkeypatch.setattr(sizes, "PATCHED_SIZE", 16_384)
     certified(*weighted(20_000, dim=dim))
-    assert (Treatment.BIDS, 3) in rounds
+    assert (Treatment.PATCHES_AND_SINKHORN, 3) in rounds
     assert Treatment.SIMPLEX not in dict(rounds)
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from geomatch.geometry.costs import Space
-from geomatch.solvers.transport import bidding, patches
+from geomatch.solvers.transport import patches, sinkhorn
 from geomatch.solvers.transport.basis import Edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
@@ -28,7 +28,8 @@ def block(count, has_spare=False):
     tails, heads = (rng.permutation(np.arange(3 * count) % n).astype(np.int32) for n in costs.shape)
     entries = Edges(tails, heads + np.int32(len(costs)), costs[tails, heads])
     masses = rng.integers(1, 4, len(tails))
-    return Problem(a, b, has_spare, entries, masses, np.zeros(count)), costs
+    whole = np.bincount(heads, masses).astype(np.int64)
+    return Problem(a, b, has_spare, entries, masses, np.zeros(count), whole), costs
 
 
 def marginals(entries, masses, rows):
@@ -57,20 +58,21 @@ def test_one_patch_is_solved_to_the_optimum(count, has_spare):
     assert not has_spare or found.prices.min() == pytest.approx(0, abs=1e-12)
 
 
-def test_bids_mend_noisy_prices():
+@pytest.mark.parametrize(("noise", "is_damped", "left"), [(0.003, False, 0.05), (0.01, True, 0.5)])
+def test_sinkhorn_mends_noisy_prices(noise, is_damped, left):
     problem, costs = block(300)
     given = marginals(problem.entries, problem.masses, len(costs))
     flows, log = ot.emd(*given, costs, log=True)
     tails, heads = (ends.astype(np.int32) for ends in flows.nonzero())
-    prices = np.random.default_rng(0).normal(-log["v"], 0.01)
+    prices = np.random.default_rng(0).normal(-log["v"], noise)
     problem = problem._replace(
         entries=Edges(tails, heads + np.int32(len(costs)), costs[tails, heads]),
         masses=flows[tails, heads].astype(np.int64),
         prices=prices,
     )
     before = log["cost"] - bound(costs, prices, *given)
-    refined = bidding.refined_prices(geometry(), problem, before / given[0].sum(), HERE)
-    assert log["cost"] - bound(costs, refined, *given) < before / 2
+    refined = sinkhorn.refined_prices(geometry(), problem, before / given[0].sum(), is_damped, HERE)
+    assert log["cost"] - bound(costs, refined, *given) < left * before
 
 
 def test_stitching_undoes_each_piece_s_constant():

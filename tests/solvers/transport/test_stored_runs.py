@@ -8,7 +8,7 @@ import geomatch
 from geomatch.solvers.transport import solver
 from geomatch.solvers.transport.state import Stage
 from geomatch_storage import StoreError, open_store
-from tests.solvers.transport.make_stopped_runs import ARCHIVE, PROBLEM
+from tests.solvers.transport.make_stopped_runs import PROBLEM, archive_of
 from tests.solvers.transport.support import against_pot, weighted
 
 
@@ -16,13 +16,20 @@ def test_every_stage_has_a_row():
     assert set(solver.STAGES) == set(Stage)
 
 
-def test_runs_of_revision_1_go_on_from_their_plans(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("revision", "some"),
+    [
+        (1, {"choose_cuts.finest.midway", "solve_blocks.finest.midway"}),
+        (2, {"solve_blocks.finest.midway.bids", "solve_blocks.finest.midway.patches_and_bids"}),
+    ],
+)
+def test_earlier_runs_go_on_from_their_plans(revision, some, tmp_path, monkeypatch):
     optimum = against_pot(*PROBLEM, eps=1e-8).total_cost
-    with zipfile.ZipFile(ARCHIVE) as archive:
+    with zipfile.ZipFile(archive_of(revision)) as archive:
         archive.extractall(tmp_path)
     with open_store(tmp_path) as store:
         names = store.run_names()
-        assert {"choose_cuts.finest.midway", "solve_blocks.finest.midway"} < set(names)
+        assert some < set(names)
         for name in names:
             with monkeypatch.context() as patch:
                 if ".finest." in name:
