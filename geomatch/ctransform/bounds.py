@@ -42,20 +42,29 @@ _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit t
 
 @inline
 def _euclidean(dim: int, ratio: float, packet: Memory, node: Memory) -> Lanes:
-    """For a cost of `ratio` times the distance."""
-    outside, distance = splat(-0.0, LANES), splat(-0.0, LANES)
+    """For a cost of `ratio` times the distance, which is at least the way along any direction.
+
+    Cost plus plane is level along the ray that has the plane's slope. So the direction is to the
+    point of the box that is nearest to that ray, or with no slope to the nearest of all.
+    """
+    halves, slopes = pointer(node, CENTRE + dim), pointer(node, CENTRE + 2 * dim)
+    along, square, ways = splat(-0.0, LANES), splat(-0.0, LANES), scratch(np.float64, PACKET)
+    for axis in range(dim):
+        along += (node[CENTRE + axis] - load(packet, axis * LANES, LANES)) * slopes[axis]
+    along = maximum(along, 0.0)
     for axis in range(dim):
         offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
-        beyond = maximum(absolute(offset) - node[CENTRE + dim + axis], 0.0)
-        outside += beyond * beyond
-        distance += offset * offset
-    distance = sqrt(distance)
-    inverse = ratio / maximum(distance, _SHORTEST)
-    tangent = distance * ratio + node[PLANE]
+        way = minimum(maximum(along * slopes[axis], offset - halves[axis]), offset + halves[axis])
+        store(ways, axis * LANES, way)
+        square += way * way
+    inverse = ratio / maximum(sqrt(square), _SHORTEST)
+    sloped, boxed = splat(node[PLANE], LANES), splat(node[CHEAPEST], LANES)
     for axis in range(dim):
-        direction = (node[CENTRE + axis] - load(packet, axis * LANES, LANES)) * inverse
-        tangent -= absolute(direction - node[CENTRE + 2 * dim + axis]) * node[CENTRE + dim + axis]
-    return maximum(tangent, sqrt(outside) * ratio + node[CHEAPEST])
+        direction = load(ways, axis * LANES, LANES) * inverse
+        way = direction * (node[CENTRE + axis] - load(packet, axis * LANES, LANES))
+        sloped += way - absolute(direction - slopes[axis]) * halves[axis]
+        boxed += way - absolute(direction) * halves[axis]
+    return maximum(sloped, boxed)
 
 
 @inline

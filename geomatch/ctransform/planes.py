@@ -4,7 +4,7 @@ import numpy as np
 
 from geomatch.ctransform.nodes import CENTRE, CHEAPEST, FANOUT, PLANE
 from geomatch.kernels.jit import inline, subroutine
-from geomatch.kernels.metrics import LANES, PACKET, RUN, SQEUCLIDEAN, Metric
+from geomatch.kernels.metrics import CITYBLOCK, LANES, PACKET, RUN, SQEUCLIDEAN, Metric
 from geomatch.kernels.simd import (
     Lanes,
     Memory,
@@ -21,6 +21,8 @@ from geomatch.kernels.simd import (
 
 MAX_ITEMS = RUN * FANOUT
 _ITEM_LANES = MAX_ITEMS * LANES
+# Under `cityblock`, whole orthants tie, and only a slope of exactly 1 shows it. One near that is.
+_NEARLY_ONE = 0.7
 _MAX_FIT_STEPS = 3  # any slope is valid, and in many dimensions a plane helps little
 
 
@@ -108,6 +110,8 @@ def fit_lanes(metric: Metric, items: Memory, width: int, count: int, node: Memor
         centre, half = (low + high) * 0.5, splat(0.0, LANES)
         slope = maximum(_field(node, 0, 0, CENTRE + 2 * dim + axis), -steepest)
         slope = minimum(slope, steepest)
+        if metric.kind == CITYBLOCK:
+            slope = where(slope > _NEARLY_ONE, 1.0, where(slope < -_NEARLY_ONE, -1.0, slope))
         for item in range(count):
             offset = _field(items, width, item, CENTRE + axis) - centre
             rise, reach = slope * offset, offset * 0.0
