@@ -26,8 +26,8 @@ def _around(state: State, side: Side, index: int) -> Indices:
 
 def widen(state: State, bidder: Indices, item: Indices, count: int) -> None:
     """Give `count` bidders an edge beside that from one bidder to one object."""
-    rows = _around(state, state.bidders, int(bidder[0]))
-    objects = objects_of(state, _around(state, state.objects, int(targets_of(state, item)[0])))
+    rows = _around(state, state.a, int(bidder[0]))
+    objects = objects_of(state, _around(state, state.b, int(targets_of(state, item)[0])))
     with state.pool.window(alone=True) as window:
         market, present = auction_of(state).graph.open_edges(window), np.zeros(len(rows))
         raise_duals(market, int(rows[0]), present, 1.0)

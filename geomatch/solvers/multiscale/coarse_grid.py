@@ -13,7 +13,8 @@ import numpy as np
 from geomatch.ctransform.nodes import CENTRE, layout
 from geomatch.kernels.metrics import RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
-from geomatch.solvers.multiscale import laplacian
+from geomatch.solvers.multiscale import dummies, laplacian
+from geomatch.solvers.multiscale.auction.graph import Market
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Field, Laplacian
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import CoarseGrid, State
@@ -26,24 +27,23 @@ MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
 MIN_INCREMENT = 0.001
 MAX_CELLS = 1024  # the equations then take a few milliseconds
 MAX_CORRECTIONS = 8  # in one phase
-GAIN = 3.0  # the model holds nearby prices still, so it overrates the flow about this much
+GAIN = 2.5  # the model holds nearby prices still, so it overrates the flow about this much
 RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck from a steep slope
 
 
 def is_due(state: State) -> bool:
-    """With many targets to spare, chains are short. The model has no place for rows left out."""
+    """Whether the model applies, and the bidders have answered the last correction."""
     count, done = state.count(state.a), state.coarse_grid.done if state.coarse_grid else 0
-    schedule, limit = state.schedule, state.truncation_at(state.level).limit
-    is_modelled = state.metric.dim < TERMS and not (schedule.reverse or state.totals.unassigned)
-    is_smooth = schedule.increment >= MIN_INCREMENT * min(schedule.radius, limit)
+    schedule = state.schedule
+    is_modelled = state.metric.dim < TERMS
+    is_smooth = schedule.increment >= MIN_INCREMENT * schedule.radius
     if not (is_modelled and is_smooth) or state.tail.searches:
         return False
-    is_square = state.count(state.b) - count <= count // MAX_CELLS
     auction = auction_of(state)
     has_bidders = (
-        auction.count_unassigned() >= MIN_BIDDERS and auction.bids >= state.next_correction
+        dummies.count_waiting(state) >= MIN_BIDDERS and auction.bids >= state.next_correction
     )
-    return count >= MIN_ROWS and is_square and done < MAX_CORRECTIONS and has_bidders
+    return count >= MIN_ROWS and done < MAX_CORRECTIONS and has_bidders
 
 
 def _grid(state: State) -> CoarseGrid:
@@ -59,11 +59,9 @@ def _cells(state: State, window: Window) -> Cells:
     frames = nodes[:, CENTRE : CENTRE + 2 * dim].copy()
     halves = frames[:, dim:]
     np.divide(1.0, halves, out=halves, where=halves > 2.0**-500)
-    points, partners, owners = map(
-        window.paged, (state.b.points, state.a.partners, state.b.partners)
-    )
+    points, partners = map(window.paged, (state.b.points, state.a.partners))
     bits = RUN.bit_length() - 1 + 2 * depth
-    return Cells(frames, bits, dim, points, partners, owners, state.count(state.a))
+    return Cells(frames, bits, dim, points, partners, state.count(state.a))
 
 
 def _matrix(grid: CoarseGrid, window: Window, write: bool) -> Laplacian:
@@ -85,19 +83,13 @@ def assemble(state: State) -> bool:
     return state.cursor.is_past(spans)
 
 
-def _right_side(state: State, cells: Cells) -> Field:
-    """The unassigned bidders, each at the object that it began with, less the objects left."""
-    auction, sums = auction_of(state), np.zeros((2, len(cells.frames), TERMS))
+def _right_side(state: State, market: Market, cells: Cells) -> Field:
+    """The unassigned bidders, less the objects that are left."""
+    auction, sums = auction_of(state), np.zeros((len(cells.frames), TERMS))
     for block in auction.waiting_blocks():
-        laplacian.add_sources(cells, auction.unassigned_in(block).astype(np.int64), sums[0])
-    for span in Spans(cells.size, 4 * copy_rows(1)):
-        left = span[0] + np.flatnonzero(auction.graph.owners.read(*span) == 0)
-        laplacian.add_sources(cells, left, sums[1])
-    # A chain that has ended at a spare target leaves an object unassigned for good.
-    balanced: Field = sums[0] - sums[1] * (
-        math.fsum(sums[0, :, 0]) / max(math.fsum(sums[1, :, 0]), 1)
-    )
-    return balanced
+        laplacian.add_sources(market, cells, auction.unassigned_in(block), sums)
+    laplacian.add_sinks(market, cells, sums)
+    return sums
 
 
 def solve(state: State) -> bool:
@@ -105,7 +97,10 @@ def solve(state: State) -> bool:
     grid = _grid(state)
     with state.pool.window(alone=True) as window:
         cells = _cells(state, window)
-        right_side, ridge = _right_side(state, cells), RIDGE / math.sqrt(1 << cells.bits)
+        right_side, ridge = (
+            _right_side(state, auction_of(state).graph.open(window), cells),
+            RIDGE / math.sqrt(1 << cells.bits),
+        )
         field = laplacian.solve(_matrix(grid, window, False), right_side, ridge / len(right_side))
     grid.correction, grid.done = state.allocator.copy_of(GAIN * field), grid.done + 1
     state.next_correction = auction_of(state).bids + cells.size
@@ -126,4 +121,7 @@ def correct(state: State) -> bool:
     def task(window: Window, span: Span) -> None:
         laplacian.correct(graph.open(window, True), _cells(state, window), field, high - low, span)
 
-    return state.sweep(task, Spans(graph.owners.rows, copy_rows(1)))
+    is_done = state.sweep(task, Spans(graph.owners.rows, copy_rows(1)))
+    if is_done and state.has_dummies:  # the model holds the floor at 0
+        auction_of(state).raise_floor(min(max(-low, 0.0), high - low))
+    return is_done

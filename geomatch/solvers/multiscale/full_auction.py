@@ -71,9 +71,10 @@ def _bid(
 
 def bid_on_all(state: State) -> bool:
     """Make a pass over the bidders. Their bids change the pairs and prices in place."""
-    schedule, bidders, objects, cursor = state.schedule, state.bidders, state.objects, state.cursor
+    schedule, cursor = state.schedule, state.cursor
+    bidders, objects = (state.b, state.a) if schedule.reverse else (state.a, state.b)
     with state.pool.window(alone=True) as window:
-        tree = state.tree_over(objects.points, objects.prices).open(window)
+        tree = state.tree_of(objects).open(window)
         tree = tree._replace(prices=window.paged(objects.prices, write=True))
         side = _Bidders(
             window.paged(bidders.points),

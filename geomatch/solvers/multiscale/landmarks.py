@@ -57,7 +57,7 @@ def _highest(rows: Indices, priorities: Floats, count: int) -> tuple[Indices, Fl
 
 def choose(state: State) -> bool:
     """Choose the landmarks for the rest of a phase, in order."""
-    bidders, objects, tail = state.bidders, state.objects, state.tail
+    bidders, objects, tail = state.a, state.b, state.tail
     size = 1 << cell_bits(state.count(bidders))
     cells, stride = Spans(state.count(bidders), size), -(-2 * size // copy_rows(state.metric.dim))
     if state.is_starting:

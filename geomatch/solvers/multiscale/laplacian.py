@@ -2,7 +2,8 @@
 
 The targets are cut into cells, and a field is an affine function on each: `TERMS` numbers a cell.
 A bidder that is nearly torn between two objects adds an entry to a Laplacian. The field that drives
-the unassigned bidders to the unassigned objects then solves a Poisson equation.
+the unassigned bidders to the unassigned objects then solves a Poisson equation. It is 0 at the
+objects that dummies own.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,15 @@ from geomatch.kernels.simd import (
     where,
 )
 from geomatch.solvers.multiscale.auction.bids import MAX_KEY, edge_keys
-from geomatch.solvers.multiscale.auction.graph import DEGREE, EDGE_ROW, Market
+from geomatch.solvers.multiscale.auction.graph import (
+    DEGREE,
+    EDGE_ROW,
+    Market,
+    Rows,
+    above_floor,
+    is_on_offer,
+    is_spare,
+)
 from geomatch_storage.windows import Paged
 
 TERMS = 4  # a height, and a slope along each of three axes
@@ -46,7 +55,6 @@ class Cells(NamedTuple):
     dim: int
     points: Paged
     partners: Paged
-    target_partners: Paged
     size: int
 
 
@@ -61,7 +69,7 @@ class Laplacian(NamedTuple):
 def _locate(cells: Cells, item: int, terms: Memory) -> int:
     """Returns the cell of an object's target, and gives the factor of each of its terms there."""
     target = row(cells.partners, item, 1)[0] if item < cells.size else item - cells.size - 1
-    target = max(target, 0)  # staying out has no place, and is seldom worth an entry
+    target = max(target, 0)  # staying out has no place, and its terms are not used
     cell, point = target >> cells.bits, row(cells.points, target, cells.dim)
     frame = pointer(cells.frames, cell * 2 * cells.dim)
     terms[0] = 1.0
@@ -104,6 +112,12 @@ def _rank_edges(market: Market, edges: Memory, objects: Memory, excesses: Memory
     return DEGREE
 
 
+@inline
+def _nearness(excess: float, scale: float) -> float:
+    share = max(1 - excess / (_REACH * scale), 0.0)
+    return share * share * share
+
+
 @kernel
 def assemble(
     market: Market, cells: Cells, span: tuple[int, int], stride: int, matrix: Laplacian
@@ -116,10 +130,12 @@ def assemble(
         count = _rank_edges(market, row(market.edges, bidder, EDGE_ROW), objects, excesses)
         scale, total = market.increment + excesses[min(_TYPICAL_EDGE, count - 1)] / 2, 0.0
         for edge in range(count):
-            nearness = max(1 - excesses[edge] / (_REACH * scale), 0.0)
-            weights[edge] = nearness * nearness * nearness
+            weights[edge] = _nearness(excesses[edge], scale)
             total += weights[edge]
-        cell = _locate(cells, objects[0], here)
+        cell, is_fixed = _locate(cells, objects[0], here), is_spare(market, objects[0])
+        if market.has_dummies and not is_fixed:  # its object may go to a dummy instead
+            weight = _nearness(max(above_floor(market, objects[0]), 0.0), scale) * stride / scale
+            _add_product(matrix, cell * NEIGHBOURS, weight / 2, here, here)
         for edge in range(1, count):
             if weights[edge] == 0:
                 break
@@ -127,6 +143,12 @@ def assemble(
                 weights[edge] * stride / (total * scale),
                 _locate(cells, objects[edge], there),
             )
+            if is_spare(market, objects[edge]):
+                _add_product(matrix, cell * NEIGHBOURS, weight * (not is_fixed), here, here)
+                continue
+            if is_fixed:
+                _add_product(matrix, other * NEIGHBOURS, weight, there, there)
+                continue
             if other == cell:
                 store(there, 0, load(there, 0, TERMS) - load(here, 0, TERMS))
                 _add_product(matrix, cell * NEIGHBOURS, weight, there, there)
@@ -140,14 +162,29 @@ def assemble(
                 _add_product(matrix, back, -weight, there, here)
 
 
-@kernel
-def add_sources(cells: Cells, objects: NDArray[np.int64], right_side: Field) -> None:
-    """Add a unit source at the target of each object."""
+@inline
+def _add_source(cells: Cells, item: int, strength: float, right_side: Field) -> None:
     terms = scratch(np.float64, TERMS)
-    for item in objects:
-        at = _locate(cells, item, terms) * TERMS
-        for term in range(TERMS):
-            pointer(right_side, at)[term] += terms[term]
+    at = _locate(cells, item, terms) * TERMS
+    store(right_side, at, load(right_side, at, TERMS) + load(terms, 0, TERMS) * strength)
+
+
+@kernel
+def add_sources(market: Market, cells: Cells, bidders: Rows, right_side: Field) -> None:
+    """Add a unit source at each bidder's best object."""
+    for bidder in bidders:
+        edges = row(market.edges, bidder, EDGE_ROW)
+        item = edges[min_lane(edge_keys(market, (0, market.published), edges)) & DEGREE - 1]
+        if not is_spare(market, item):
+            _add_source(cells, item, 1.0, right_side)
+
+
+@kernel
+def add_sinks(market: Market, cells: Cells, right_side: Field) -> None:
+    """Add a unit sink at each object that has no owner."""
+    for item in range(market.published):
+        if not row(market.owners, item, 1)[0] and is_on_offer(market, item):
+            _add_source(cells, item, -1.0, right_side)
 
 
 @inline
@@ -220,8 +257,7 @@ def correct(
     """Raise the price of each object by the field there, kept between 0 and `highest`."""
     terms = scratch(np.float64, TERMS)
     for item in range(span[0], span[1]):
-        spare = item - cells.size - 1
-        if item < cells.size or (spare >= 0 and row(cells.target_partners, spare, 1)[0] < 0):
+        if is_on_offer(market, item):
             own, height = pointer(field, _locate(cells, item, terms) * TERMS), 0.0
             for term in range(TERMS):
                 height += own[term] * terms[term]

@@ -2,15 +2,15 @@
 
 A state of revision 1 or 2 kept its arrays by name. It goes on from its pairs and prices, at the
 next pricing. One that had no pairs yet has only ordered its points, and starts again from them.
-One of revision 3 may have been in a global update, which changed no price before its last slice.
-It goes on bidding.
+One of revision 3 or 4 had no dummy bidders. If it was in a phase, it goes on from the pairs and
+prices that this began with.
 """
 
 from typing import Any
 
 import numpy as np
 
-from geomatch.runtime.snapshots import Snapshot, load_state
+from geomatch.runtime.snapshots import ABSENT, Snapshot, load_state
 from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import Spans, copy_rows
 from geomatch.solvers.multiscale.state import GROUP, Columns, Side, Stage, State
@@ -19,8 +19,7 @@ from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.records import decode, decode_any
 
-REVISION = 4
-UPDATE_STAGES = "add direct edges", "transpose", "find distances", "raise prices"  # of revision 3
+REVISION = 5
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
@@ -41,28 +40,41 @@ class OldSnapshot(Record):
 
 def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, bool]:
     """The state in a snapshot, or a new one, and whether it goes on exactly where it stopped."""
-    state, old = State(), None
+    state, old, has_lost_phase = State(), None, False
     if snapshot is not None:
         assert context.store is not None
         (data,) = context.store.get_encoded([snapshot])
         if decode_any(data)[0] == OldSnapshot.record_kind:
             old = decode(data, OldSnapshot)
         else:
-            state = load_state(
-                _without_update(decode(data, Snapshot)), State, context.pager, REVISION
-            )
+            saved = decode(data, Snapshot)
+            has_lost_phase = saved.revision < REVISION and _is_in_phase(saved.fields)
+            saved = _before_phase(saved) if has_lost_phase else saved
+            state = load_state(saved, State, context.pager, REVISION)
     state.attach(context, eps)
     if old:
         _migrate(old, state)
+    for side in (state.a, state.b) if has_lost_phase else ():
+        if side.previous_partners is not ABSENT:
+            side.partners, side.previous_partners = side.previous_partners, ABSENT
+            _mend_pairs(state, side, -1)
+    state.schedule.reverse &= state.schedule.is_full
     state.allocator.collect(state)
-    return state, snapshot is not None and not old
+    return state, snapshot is not None and not (old or has_lost_phase)
 
 
-def _without_update(saved: Snapshot) -> Snapshot:
-    if saved.fields.get("stage") not in UPDATE_STAGES:
-        return saved
-    fields = saved.fields | {"stage": Stage.BID_IN_REGIONS.value, "cursor": {}}
-    return Snapshot(saved.solver, saved.revision, fields)
+def _is_in_phase(fields: dict[str, Any]) -> bool:
+    """A forward phase that is taking over its pairs has changed prices, and can end as it is."""
+    stage, is_reverse = fields["stage"], fields["schedule"]["reverse"]
+    if fields["auction"] is None:
+        return bool(is_reverse and stage in (Stage.CHOOSE_EDGES.value, Stage.BID_IN_BLOCKS.value))
+    return bool(is_reverse or stage != Stage.AUGMENT.value)
+
+
+def _before_phase(saved: Snapshot) -> Snapshot:
+    dropped = "cursor", "edges", "auction", "coarse_grid", "tail"
+    fields = {name: value for name, value in saved.fields.items() if name not in dropped}
+    return Snapshot(saved.solver, saved.revision, fields | {"stage": Stage.NORMALISE.value})
 
 
 def _migrate(old: OldSnapshot, state: State) -> None:

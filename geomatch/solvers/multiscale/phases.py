@@ -1,4 +1,4 @@
-"""Stages that open an auction on the candidate edges, and apply its outcome to pairs and prices."""
+"""Stages that open an auction on the candidate edges, and take over its pairs and duals."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from geomatch.solvers.multiscale.auction.graph import (
     block_bits,
     edge_values,
 )
-from geomatch.solvers.multiscale.state import State, Tail
+from geomatch.solvers.multiscale.state import Dummies, State, Tail
 from geomatch_storage.windows import Paged, Window
 
 FIRST_BIDS = 0.5  # a row, for the bidders at the blocks' borders, before any prices are corrected
@@ -34,21 +34,20 @@ def auction_of(state: State) -> Auction:
 
 
 def _open_auction(state: State) -> None:
-    count, others, allocator = state.edges.rows, state.count(state.objects), state.allocator
-    has_spare = state.is_truncated or count < others
-    graph = Graph.of(
-        allocator, state.edges, others * has_spare, state.schedule.increment / state.unit
-    )
+    count, allocator = state.edges.rows, state.allocator
+    others, increment = state.count(state.b) * state.has_dummies, state.schedule.increment
+    flags = count * state.is_truncated
+    graph = Graph.of(allocator, state.edges, others, increment / state.unit, flags)
     counts = allocator.zeros(len(Spans(count, 1 << block_bits(count))), np.int64)
     state.auction, state.edges = Auction(graph, allocator.zeros(count, np.int32), counts), ABSENT
-    state.next_correction, state.tail = 0, Tail(waiting=count)
+    state.next_correction, state.tail.waiting = 0, count
 
 
 def bid_in_blocks(state: State) -> bool:
-    """Open the auction. In reverse, only the targets that have no partner begin to bid."""
+    """Open the auction."""
     if state.auction is None:
         _open_auction(state)
-    return blocks.bid_in_blocks(state.pool, auction_of(state), state.cursor, state.schedule.reverse)
+    return blocks.bid_in_blocks(state.pool, auction_of(state), state.cursor)
 
 
 def publish(state: State) -> bool:
@@ -64,25 +63,26 @@ def bid_in_regions(state: State) -> bool:
 
 @kernel
 def raise_duals(market: Market, first: int, prices: NDArray[np.float64], unit: float) -> None:
-    """Take the value of its best edge, in `unit`s, from the price of each of some bidders."""
+    """Take from some bidders' prices, in `unit`s, how far their best edges are above the floor."""
+    floor = row(market.rises, market.stay_out, 1)[0]
     for k in range(len(prices)):
-        prices[k] -= min_lane(edge_values(market, row(market.edges, first + k, EDGE_ROW))) * unit
+        best = min_lane(edge_values(market, row(market.edges, first + k, EDGE_ROW)))
+        prices[k] -= (best - floor) * unit
 
 
 def close_auction(state: State) -> bool:
     """Give the rows the duals that their edges allow, and make room for the new pairs."""
-    auction, bidders = auction_of(state), state.bidders
+    auction, bidders = auction_of(state), state.a
     if bidders.previous_partners is ABSENT:
         bidders.previous_partners, state.coarse_grid = bidders.partners, None
-        state.tail = Tail()
+        state.tail, state.dummies = Tail(), Dummies()
         bidders.partners = state.allocator.zeros(bidders.partners.rows, np.int32)
 
     def task(window: Window, span: Span) -> None:
         window.rows(bidders.partners, *span, write=True)[:] = -1
-        if bidders is state.a:
-            prices = window.rows(bidders.prices, *span, write=True)
-            step = state.unit * state.schedule.dual_step
-            raise_duals(auction.graph.open(window), span[0], prices, step)
+        prices = window.rows(bidders.prices, *span, write=True)
+        step = state.unit * state.schedule.dual_step
+        raise_duals(auction.graph.open(window), span[0], prices, step)
 
     if is_done := state.sweep(task, Spans(bidders.partners.rows, copy_rows(1))):
         auction.graph = auction.graph._replace(edges=ABSENT)
@@ -94,35 +94,28 @@ class _Sides(NamedTuple):
     previous_partners: Paged
     partners: Paged
     target_partners: Paged
-    target_prices: Paged
 
 
 @kernel
-def _apply(
-    sides: _Sides, first: int, owners: Rows, rises: NDArray[np.float32], unit: float
-) -> None:
+def _apply(sides: _Sides, first: int, owners: Rows) -> None:
     for k in range(len(owners)):
         item, owner = first + k, owners[k] - 1
         is_first = item < sides.size
         target = row(sides.previous_partners, item, 1)[0] if is_first else item - sides.size - 1
         if target >= 0 and (is_first or owner >= 0):
-            row(sides.target_prices, target, 1)[0] += rises[k] * unit
             row(sides.target_partners, target, 1)[0] = owner
             if owner >= 0:
                 row(sides.partners, owner, 1)[0] = target
 
 
 def augment(state: State) -> bool:
-    """Take over the auction's pairs and prices."""
-    graph, bidders, objects = auction_of(state).graph, state.bidders, state.objects
+    """Take over the auction's pairs."""
+    graph, bidders, objects = auction_of(state).graph, state.a, state.b
 
     def task(window: Window, span: Span) -> None:
-        changed = (
-            window.paged(x, True) for x in (bidders.partners, objects.partners, objects.prices)
-        )
+        changed = (window.paged(x, True) for x in (bidders.partners, objects.partners))
         sides = _Sides(bidders.partners.rows, window.paged(bidders.previous_partners), *changed)
-        owners, rises = window.rows(graph.owners, *span), window.rows(graph.rises, *span)
-        _apply(sides, span[0], owners, rises, state.unit)
+        _apply(sides, span[0], window.rows(graph.owners, *span))
 
     if is_done := state.sweep(task, Spans(graph.owners.rows, copy_rows(1))):
         state.auction, bidders.previous_partners = None, ABSENT

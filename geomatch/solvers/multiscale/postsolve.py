@@ -52,7 +52,7 @@ def price(state: State) -> bool:
     tolerance = COINCIDENT_SHARE * min(state.eps, 1) * state.totals.cost / (8 * count)
     # The search looks a little past the cap, so that a dual at the cap is sure to be so.
     ceiling = (cap + 2 * metric.noise) * (1 + 4 * metric.rounding)
-    tree = state.tree_over(b.points, b.previous_prices)
+    tree = state.tree_of(b)._replace(prices=b.previous_prices)
 
     def task(window: Window, span: Span) -> None:
         rows = np.arange(*span)

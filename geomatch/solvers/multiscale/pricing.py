@@ -21,9 +21,9 @@ from geomatch_storage.windows import Window
 @kernel
 def _add_up(
     metric: Metric, partners: Indices, found: Minima, ceiling: float, duals: Floats
-) -> tuple[float, float, float, float, float]:
-    """The first fields of `Totals`."""
-    cost, slack, unassigned_slack, rounding, min_price = 0.0, 0.0, 0.0, 0.0, np.inf
+) -> tuple[float, float, float, float]:
+    """The fields of `Totals`."""
+    cost, slack, rounding, min_price = 0.0, 0.0, 0.0, np.inf
     for k in range(len(partners)):
         present = found.hint_values[k] if partners[k] >= 0 else ceiling
         cost += found.hint_costs[k] if partners[k] >= 0 else ceiling
@@ -31,9 +31,7 @@ def _add_up(
         rounding += min(present * (2 * metric.rounding) + metric.noise, present)
         if partners[k] >= 0:
             min_price = min(min_price, -duals[k])
-        else:
-            unassigned_slack += present - duals[k]
-    return cost, slack, unassigned_slack, rounding, min_price
+    return cost, slack, rounding, min_price
 
 
 class Pricing(NamedTuple):
@@ -69,42 +67,48 @@ class Pricing(NamedTuple):
             candidates.write_edges(
                 pairs, partners, found, links, self.ceiling, self.unit, duals, edges
             )
-        sums = _add_up(self.metric, partners, found, self.ceiling, duals)
-        return Totals(*sums, unassigned=int(np.count_nonzero(partners < 0)))
+        return Totals(*_add_up(self.metric, partners, found, self.ceiling, duals))
 
 
-def _build(state: State, points: PagedArray, prices: PagedArray) -> bool:
+def _coarse_tree(state: State) -> PriceTree:
+    points, prices = state.coarse_points, state.a.previous_prices
+    limit = state.truncation_at(state.level + 1).limit
+    return PriceTree(state.metric, points, prices, state.nodes, limit)
+
+
+def _build(state: State, tree: PriceTree) -> bool:
     if state.is_starting:
-        nodes = allocate_nodes(state.pool.pager, prices.rows, state.metric.dim)
+        nodes = allocate_nodes(state.pool.pager, tree.prices.rows, state.metric.dim)
         state.nodes = state.allocator.adopt(nodes)
-    return state.tree_over(points, prices).update(state.pool, state.cursor)
+    return tree._replace(nodes=state.nodes).update(state.pool, state.cursor)
 
 
 def build_tree(state: State) -> bool:
     """Bound the targets' prices in each cell."""
-    return _build(state, state.b.points, state.b.prices)
+    return _build(state, state.tree_of(state.b))
 
 
 def build_reverse_tree(state: State) -> bool:
     """The same for the rows, which the targets then search."""
-    return _build(state, state.a.points, state.a.prices)
+    return _build(state, state.tree_of(state.a))
 
 
 def build_coarse_tree(state: State) -> bool:
     """The same for the rows of the level above."""
-    return _build(state, state.coarse_points, state.a.previous_prices)
+    return _build(state, _coarse_tree(state))
 
 
 def normalise(state: State) -> bool:
     """Lower the targets' prices as far as the base, shrink them, and add up the unassigned ones."""
-    b, has_spare = state.b, state.ceiling(state.b) < math.inf
+    b, has_spare, factor = state.b, state.ceiling(state.b) < math.inf, state.schedule.price_factor
     if state.is_starting:
         state.unassigned_price = 0.0
 
     def task(window: Window, span: Span) -> float:
         prices = window.rows(b.prices, *span, write=True)
         np.maximum(np.subtract(prices, state.base_price, out=prices), 0.0, out=prices)
-        prices *= state.schedule.price_factor
+        if factor < 1:
+            prices *= factor
         return (
             math.fsum(prices[(window.rows(b.partners, *span) < 0) & (prices > 0)])
             if has_spare
@@ -152,15 +156,14 @@ def _run(state: State, task: Pricing) -> bool:
 
 def price(state: State) -> bool:
     """Find the rows' duals and the gap, and their candidate edges if a phase may follow."""
-    schedule, tree = state.schedule, state.tree_over(state.b.points, state.b.prices)
+    schedule, tree = state.schedule, state.tree_of(state.b)
     keeps = schedule.mean > 0 and schedule.expects_phase and not schedule.is_full
     return _run(state, _pricing(state, state.a, tree, keeps))
 
 
 def choose_edges(state: State) -> bool:
-    """Find the bidders' candidate edges, for a phase that the last pricing did not prepare."""
-    tree = state.tree_over(state.objects.points, state.objects.prices)
-    return _run(state, _pricing(state, state.bidders, tree, keeps=True))
+    """Find the rows' candidate edges, for a phase that the last pricing did not prepare."""
+    return _run(state, _pricing(state, state.a, state.tree_of(state.b), keeps=True))
 
 
 def _note_base_price(state: State) -> None:
@@ -174,15 +177,14 @@ def lower_prices(state: State) -> bool:
     Bids raise prices in whole increments, and on the candidate edges alone, so they leave some far
     too high, and others below what rows with no edge to them would pay.
     """
-    tree = state.tree_over(state.a.points, state.a.prices)
-    if is_done := _run(state, _pricing(state, state.b, tree, keeps=False)):
+    if is_done := _run(state, _pricing(state, state.b, state.tree_of(state.a), keeps=False)):
         _note_base_price(state)
     return is_done
 
 
 def inherit_prices(state: State) -> bool:
     """The same, from the rows of the level above."""
-    tree = state.tree_over(state.coarse_points, state.a.previous_prices)
+    tree = _coarse_tree(state)
     task = _pricing(state, state.b, tree, keeps=False)
     if is_done := _run(state, task._replace(parent_size=GROUP, parents=tree.prices.rows)):
         _note_base_price(state)

@@ -32,6 +32,7 @@ TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may hav
 SHORT_EDGES = 1.5  # the radius over the mean cost
 SLOW = 0.3  # of the gap; a phase that leaves more starts the stabilising
 DUAL_STEP = 0.6  # of the way from the rows' old duals to their new ones
+SETBACK = 0.75  # of the gap; after each phase that leaves more, the duals take shorter steps
 SHRINKAGE = 0.2  # of the gap: so much flatter, prices break few constraints that have no edge
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
@@ -46,12 +47,13 @@ class Schedule:
     long_edges: bool = False
     expected_gap: float = math.inf  # at the next pricing
     increment: float = 0.0  # of the last phase; 0 before the first
-    reverse: bool = False
+    reverse: bool = False  # whether the targets bid, in the full auction
     is_full: bool = False  # whether bids consult the whole tree
     best_gap: float = math.inf
     stalled: int = 0
     last_gap: float = math.inf
     is_stabilised: bool = False
+    setbacks: int = 0
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
     def next_level(self, eps: float, level: int, count: int) -> Schedule:
@@ -72,7 +74,7 @@ class Schedule:
         """Begin again from prices of zero."""
         self.reset_at = self.mean = self.radius = cost
         self.increment, self.best_gap, self.stalled = 0.0, math.inf, 0
-        self.last_gap, self.is_stabilised = math.inf, False
+        self.last_gap, self.is_stabilised, self.setbacks = math.inf, False, 0
 
     @property
     def expects_phase(self) -> bool:
@@ -96,8 +98,20 @@ class Schedule:
         return TAIL_SHARE * max(self.goal * self.mean / self.increment - 1, 0.0)
 
     @property
+    def greedy_slack(self) -> float:
+        """The same, with a little that any phase can afford."""
+        return GREEDY_SLACK + self.tail_slack
+
+    @property
+    def dummies_slack(self) -> float:
+        """Less for the dummies: the error that they leave reaches far, and later phases pay."""
+        return GREEDY_SLACK / 5 + self.tail_slack
+
+    @property
     def dual_step(self) -> float:
-        return DUAL_STEP if self.is_stabilised else 1.0
+        return (1.0, DUAL_STEP, DUAL_STEP * DUAL_STEP)[
+            min(max(self.setbacks, self.is_stabilised), 2)
+        ]
 
     @property
     def price_factor(self) -> float:
@@ -123,6 +137,7 @@ class Schedule:
         self.mean = min(self.mean, cost)
         is_slow = excess / cost > SLOW * self.last_gap
         self.is_stabilised |= is_slow and self.radius > SHORT_EDGES * self.mean
+        self.setbacks += excess / cost > SETBACK * self.last_gap
         self.last_gap = excess / cost
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
@@ -134,6 +149,8 @@ class Schedule:
         if last:
             enough = AIM * last * min(self.goal * self.mean / excess, 1.0)
             smallest = max(last / DIVISOR, MIN_OF_EXCESS * excess)
+            if self.setbacks:  # the gap is then due to missing edges, and not to the increment
+                smallest = max(smallest, min(AIM * last, self.goal * self.mean / 2))
             largest = min(max(enough, smallest), self._max_increment, 2 * excess)
         self.increment = largest
 

@@ -21,6 +21,7 @@ from geomatch.runtime.snapshots import ABSENT, save_state
 from geomatch.runtime.solver import Context, Solution
 from geomatch.solvers.multiscale import (
     coarse_grid,
+    dummies,
     full_auction,
     landmarks,
     levels,
@@ -78,7 +79,6 @@ def _after_pricing(state: State) -> S:
     if state.level and is_drowned:
         return S.REFINE
     schedule.plan(cost, slack, state.unassigned_price > 0)
-    schedule.is_stabilised &= not state.is_truncated  # its radius counts the rows left out
     if state.level and schedule.is_stalled:
         return S.REFINE  # only the finest level must reach its goal
     if not schedule.is_full:
@@ -87,17 +87,12 @@ def _after_pricing(state: State) -> S:
 
 
 def _after_lowering(state: State) -> S:
-    """The targets' c-transform gives an estimate of the gap, and of the unassigned ones' part."""
+    """The targets' c-transform gives an estimate of the gap."""
     schedule, totals = state.schedule, state.totals
     if schedule.is_full:
         return S.NORMALISE
     cost = schedule.mean * state.count(state.a) if state.is_truncated else totals.cost
     is_met = _is_met(schedule.goal, cost, totals.slack)
-    schedule.reverse = (
-        not (is_met or schedule.reverse) and 3 * totals.unassigned_slack > totals.slack
-    )
-    if schedule.reverse:
-        return S.CHOOSE_EDGES
     schedule.expected_gap = totals.slack / (cost - totals.slack) if is_met and cost else math.inf
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
@@ -106,14 +101,16 @@ def _after_lowering(state: State) -> S:
 
 
 def _after_bids(state: State) -> S:
-    auction = phases.auction_of(state)
-    if not auction.count_unassigned() or tail.is_over(state):
+    if not dummies.count_waiting(state) or tail.is_over(state):
         return S.CLOSE_AUCTION
     if coarse_grid.is_due(state):
-        return S.SOLVE_LAPLACIAN if state.coarse_grid else S.ASSEMBLE_LAPLACIAN
-    if not tail.check_for_stall(state):
-        return S.BID_IN_REGIONS
-    return S.CHOOSE_LANDMARKS if state.tail.landmarks is ABSENT else S.SEARCH
+        stage = S.SOLVE_LAPLACIAN if state.coarse_grid else S.ASSEMBLE_LAPLACIAN
+    elif tail.check_for_stall(state):
+        stage = S.CHOOSE_LANDMARKS if state.tail.landmarks is ABSENT else S.SEARCH
+    else:
+        stage = S.RAISE_FLOOR if dummies.count_unassigned(state) else S.BID_IN_REGIONS
+    state.dummies.have_bid = stage is S.RAISE_FLOOR
+    return stage
 
 
 def _after_full_auction(state: State) -> S:
@@ -202,18 +199,24 @@ LOOP: dict[S, Row] = {
     S.NORMALISE:            Row(REPAIR, pricing.normalise, S.BUILD_TREE),
     S.BUILD_TREE:           Row(REPAIR, pricing.build_tree, S.PRICE),
     S.PRICE:                Row(REPAIR, pricing.price, _after_pricing),
-    # Bid: rows for targets, or in a reverse phase the unassigned targets for rows.
-    S.BUILD_REVERSE_TREE:   Row(FIND_PATHS, pricing.build_reverse_tree, S.BID_ON_ALL),
+    # Bid on the candidate edges. If phases stall, bid on all, forward and in reverse.
     S.CHOOSE_EDGES:         Row(FIND_PATHS, pricing.choose_edges, S.BID_IN_BLOCKS),
     S.BID_IN_BLOCKS:        Row(FIND_PATHS, phases.bid_in_blocks, S.PUBLISH),
-    S.PUBLISH:              Row(FIND_PATHS, phases.publish, S.BID_IN_REGIONS),
+    S.PUBLISH:              Row(FIND_PATHS, phases.publish, S.LIST_PRICES),
+    S.LIST_PRICES:          Row(FIND_PATHS, dummies.list_prices, S.BID_IN_REGIONS),
     S.BID_IN_REGIONS:       Row(FIND_PATHS, phases.bid_in_regions, S.COMPLETE_GREEDILY),
-    S.COMPLETE_GREEDILY:    Row(FIND_PATHS, tail.complete_greedily, _after_bids),
+    S.COMPLETE_GREEDILY:    Row(FIND_PATHS, tail.complete_greedily, S.COUNT_PRICES),
+    S.COUNT_PRICES:         Row(FIND_PATHS, dummies.count_prices, _after_bids),
+    S.BUILD_REVERSE_TREE:   Row(FIND_PATHS, pricing.build_reverse_tree, S.BID_ON_ALL),
     S.BID_ON_ALL:           Row(FIND_PATHS, full_auction.bid_on_all, _after_full_auction),
+    # Dummies bid for the targets that are to have no partner.
+    S.RAISE_FLOOR:          Row(FIND_PATHS, dummies.raise_floor, S.OUTBID),
+    S.OUTBID:               Row(FIND_PATHS, dummies.outbid, S.CALL_IN),
+    S.CALL_IN:              Row(FIND_PATHS, dummies.call_in, S.BID_IN_REGIONS),
     # Between bids, change all prices at once: by a coarse-grid correction, or a Hungarian search.
     S.ASSEMBLE_LAPLACIAN:   Row(FIND_PATHS, coarse_grid.assemble, S.SOLVE_LAPLACIAN),
     S.SOLVE_LAPLACIAN:      Row(FIND_PATHS, coarse_grid.solve, S.CORRECT_PRICES),
-    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct, S.BID_IN_REGIONS),
+    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct, S.OUTBID),
     S.CHOOSE_LANDMARKS:     Row(FIND_PATHS, landmarks.choose, S.SEARCH),
     S.SEARCH:               Row(FIND_PATHS, tail.search, S.AUGMENT_PATHS),
     S.AUGMENT_PATHS:        Row(FIND_PATHS, tail.augment_paths, S.RAISE_PRICES),

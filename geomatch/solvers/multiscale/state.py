@@ -63,6 +63,11 @@ class Stage(enum.Enum):
     BID_IN_BLOCKS = "bid in blocks"
     PUBLISH = "publish"
     BID_IN_REGIONS = "bid in regions"
+    LIST_PRICES = "list prices"
+    COUNT_PRICES = "count prices"
+    RAISE_FLOOR = "raise floor"
+    OUTBID = "outbid"
+    CALL_IN = "call in"
     COMPLETE_GREEDILY = "complete greedily"
     ASSEMBLE_LAPLACIAN = "assemble laplacian"
     SOLVE_LAPLACIAN = "solve laplacian"
@@ -111,17 +116,13 @@ class Totals:
 
     cost: float = 0.0  # with the rows that are left out
     slack: float = 0.0
-    unassigned_slack: float = 0.0  # the part of it on rows with no partner
     rounding: float = 0.0
     min_price: float = math.inf  # on a row with a partner
-    unassigned: int = 0
 
     def add(self, parts: Sequence[Totals]) -> None:
         for part in parts:
             self.cost, self.slack = self.cost + part.cost, self.slack + part.slack
-            self.unassigned_slack += part.unassigned_slack
             self.rounding += part.rounding
-            self.unassigned += part.unassigned
             self.min_price = min(self.min_price, part.min_price)
 
 
@@ -144,6 +145,15 @@ class CoarseGrid:
     neighbours: PagedArray = ABSENT
     entries: PagedArray = ABSENT
     correction: PagedArray = ABSENT
+
+
+@attrs.define
+class Dummies:
+    """The dummy bidders of one phase."""
+
+    histogram: PagedArray = ABSENT  # of the prices above the floor
+    bids_each: int = 1  # the objects that each bid for in its last turn
+    have_bid: bool = False  # just before the last sweep
 
 
 @attrs.define
@@ -202,6 +212,7 @@ class State:
     unit: float = 1.0  # of the edges' costs
 
     auction: Auction | None = None
+    dummies: Dummies = attrs.Factory(Dummies)
     coarse_grid: CoarseGrid | None = None
     next_correction: int = 0  # in bids
     tail: Tail = attrs.Factory(Tail)
@@ -252,28 +263,29 @@ class State:
         """Whether points of `a` may be left out."""
         return self.truncation.unmatched_cost < math.inf
 
+    @property
+    def has_dummies(self) -> bool:
+        """Whether some targets of this level may end with no partner."""
+        return self.is_truncated or self.count(self.a) < self.count(self.b)
+
     def ceiling(self, side: Side) -> float:
         """What it costs a point to stay unassigned: no dual of its side is higher."""
         if side is self.a:
             return self.truncation.unmatched_cost
         return 0.0 if self.is_truncated or self.a.given.rows < self.b.given.rows else math.inf
 
-    @property
-    def bidders(self) -> Side:
-        return self.b if self.schedule.reverse else self.a
-
-    @property
-    def objects(self) -> Side:
-        return self.a if self.schedule.reverse else self.b
-
     def truncation_at(self, level: int) -> Truncation:
         """The limit grows with the cells, whose points can be in reach when centroids are not."""
         growth = (4.0 if self.metric.kind == SQEUCLIDEAN else 2.0) ** level
         return self.truncation._replace(limit=self.truncation.limit * growth)
 
-    def tree_over(self, points: PagedArray, prices: PagedArray) -> PriceTree:
-        level = self.level + (points is self.coarse_points)
-        return PriceTree(self.metric, points, prices, self.nodes, self.truncation_at(level).limit)
+    @property
+    def level_truncation(self) -> Truncation:
+        return self.truncation_at(self.level)
+
+    def tree_of(self, side: Side) -> PriceTree:
+        limit = self.level_truncation.limit
+        return PriceTree(self.metric, side.points, side.prices, self.nodes, limit)
 
     @property
     def is_starting(self) -> bool:

@@ -6,18 +6,18 @@ import numpy as np
 
 from geomatch.ctransform.interface import Indices
 from geomatch.kernels.metrics import LANES
-from geomatch.solvers.multiscale import bottlenecks, objects
+from geomatch.solvers.multiscale import bottlenecks, dummies, objects
 from geomatch.solvers.multiscale.auction import augmenting, hungarian_search
 from geomatch.solvers.multiscale.auction.dense_edges import RUN_BITS, SENTINELS, DenseEdges
 from geomatch.solvers.multiscale.auction.hungarian_search import Search
 from geomatch.solvers.multiscale.auction.radix_heap import FAR
 from geomatch.solvers.multiscale.auction.shortest_paths import STEPS
 from geomatch.solvers.multiscale.phases import auction_of
-from geomatch.solvers.multiscale.schedule import GREEDY_SLACK
 from geomatch.solvers.multiscale.state import State
 
 SEARCH_BIDS = 3  # a row: about the time that a search takes
 STALL = 0.6  # of the bidders; if more are left after so many bids, a search does better
+MAX_DUMMY_BIDS = 16  # each; if even so many displace no bidder for good, a search does better
 MAX_SEARCHES = 12  # in one phase; by then its edges are out of date
 MAX_SOURCES = 4096  # of one search: each has dense edges
 MAX_BOTTLENECKS = 16  # widened after one search
@@ -26,8 +26,7 @@ BOTTLENECK_ROWS = 4096  # a search of so many takes about as long as widening on
 
 def is_over(state: State) -> bool:
     """Whether a phase has had its searches. One that could only leave rows out goes on longer."""
-    is_truncated = state.is_truncated and not state.schedule.reverse
-    return state.tail.searches >= MAX_SEARCHES * (2 if is_truncated else 1)
+    return state.tail.searches >= MAX_SEARCHES * (2 if state.is_truncated else 1)
 
 
 def _assign_some(state: State, waiting: Indices, allowance: float) -> int:
@@ -49,8 +48,8 @@ def complete_greedily(state: State) -> bool:
     """
     auction = auction_of(state)
     count, rows = auction.count_unassigned(), auction.waiting.rows
-    each = (GREEDY_SLACK + state.schedule.tail_slack) * rows / max(count, 1)
-    if is_over(state) and state.ceiling(state.bidders) == math.inf:
+    each = state.schedule.greedy_slack * rows / max(count, 1)
+    if is_over(state) and state.ceiling(state.a) == math.inf:
         each = math.inf
     elif count > objects.SAMPLE and not state.tail.searches:
         return True  # bids still serve so many more quickly
@@ -64,16 +63,22 @@ def complete_greedily(state: State) -> bool:
 def check_for_stall(state: State) -> bool:
     """Whether bids have served too few since the last check, if the next is due."""
     auction, tail = auction_of(state), state.tail
-    if auction.bids < tail.next_check:
+    count = auction.count_unassigned()
+    if state.dummies.bids_each > MAX_DUMMY_BIDS and not count:
+        return True
+    # Bidders that the dummies have displaced to excess will soon be back.
+    if auction.bids < tail.next_check or (
+        state.dummies.have_bid and count > dummies.count_unowned(state)
+    ):
         return False
-    before, tail.waiting = tail.waiting, auction.count_unassigned()
+    before, tail.waiting = tail.waiting, dummies.count_waiting(state)
     tail.next_check = auction.bids + SEARCH_BIDS * auction.waiting.rows
     return tail.waiting > STALL * before
 
 
 def _dense_edges(state: State, sources: Indices) -> DenseEdges:
     """From the landmarks and the sources, to the landmarks' objects and some unassigned ones."""
-    bidders, others, chosen = state.bidders, state.objects, state.tail.landmarks.read()
+    bidders, others, chosen = state.a, state.b, state.tail.landmarks.read()
     rows, heads = np.append(chosen, sources[::-1]), chosen[bidders.partners.take(chosen) >= 0]
     heads = objects.in_packets(np.union1d(heads, objects.sample_unassigned(state)))
     targets, rises = objects.targets_of(state, heads), auction_of(state).graph.rises.take(heads)
@@ -88,7 +93,7 @@ def _dense_edges(state: State, sources: Indices) -> DenseEdges:
         head_packets=points.reshape(-1, LANES, points.shape[1]).transpose(0, 2, 1).ravel(),
         distances=np.full_like(heads, FAR),
         tails=np.zeros_like(heads),
-        limit=state.truncation_at(state.level).limit,
+        limit=state.level_truncation.limit,
         step=state.schedule.increment / STEPS,
     )
 
@@ -97,13 +102,18 @@ def _search_of(state: State) -> Search:
     if state.tail.search is None:
         auction = auction_of(state)
         sources = objects.evenly(auction.unassigned(), MAX_SOURCES)
-        dense = _dense_edges(state, sources)
-        state.tail.search = Search.of(state.allocator, auction.graph, sources, dense)
+        dense, more = (
+            _dense_edges(state, sources),
+            min(dummies.count_unassigned(state), MAX_SOURCES),
+        )
+        state.tail.search = Search.of(state.allocator, auction.graph, sources, dense, more)
+        if more:
+            hungarian_search.begin_at_floor(state.pool, auction.graph, state.tail.search)
     return state.tail.search
 
 
 def search(state: State) -> bool:
-    """Find shortest paths from the bidders that wait."""
+    """Find shortest paths from the bidders that wait, real or not."""
     graph = auction_of(state).graph
     return hungarian_search.find_paths(state.pool, state.metric, graph, _search_of(state))
 
@@ -111,9 +121,13 @@ def search(state: State) -> bool:
 def augment_paths(state: State) -> bool:
     """Assign along those paths, and if most of them meet, add edges where they may do so."""
     auction, found = auction_of(state), _search_of(state)
-    allowance = state.schedule.tail_slack * auction.waiting.rows
+    allowance, waiting = (
+        state.schedule.tail_slack * auction.waiting.rows,
+        dummies.count_waiting(state),
+    )
     paths = hungarian_search.augment_paths(state.pool, auction, found, allowance)
-    if (left := found.sources.rows - paths.served) > paths.served:
+    state.tail.waiting = waiting - paths.served
+    if (left := found.ends.rows - paths.served) > paths.served:
         most = min(MAX_BOTTLENECKS, auction.waiting.rows // BOTTLENECK_ROWS)
         for bidder, item in paths.dense_edges[:most, :, None]:
             bottlenecks.widen(state, bidder, item, min(2 * left, objects.SAMPLE))
@@ -126,6 +140,6 @@ def raise_prices(state: State) -> bool:
     found = _search_of(state)
     if is_done := hungarian_search.raise_prices(state.pool, auction.graph, found, state.cursor):
         tail.search, tail.searches = None, tail.searches + 1
-        tail.waiting = auction.count_unassigned()
+        state.dummies.bids_each = 1
         tail.next_check = auction.bids + auction.waiting.rows
     return is_done

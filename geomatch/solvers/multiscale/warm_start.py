@@ -30,7 +30,7 @@ def solve_exactly(state: State) -> bool:
         return True
     rows, targets = (x.points.read(0, n + -n % RUN) for x, n in zip((a, b), counts, strict=True))
     if optimum := hungarian.solve_exactly(
-        state.metric, rows, targets, counts, state.truncation_at(state.level)
+        state.metric, rows, targets, counts, state.level_truncation
     ):
         answer = optimum.assignment
         a.partners, b.partners = map(state.allocator.copy_of, answer[:2])
@@ -91,10 +91,11 @@ def _pair_children(
     """Take the best of all ways to pair two cells' children. Returns their cost and its spread."""
     dim, packet, other = metric.dim, scratch(np.float64, PACKET), scratch(np.float64, PACKET)
     costs, cost, spread = scratch(np.float64, _PAIRS), 0.0, 0.0
+    dearest = min(cut.limit, cut.unmatched_cost)
     for cell in range(len(rows.parents)):
         here, there = cell * GROUP, rows.parents[cell] * GROUP
         if there < 0:
-            cost, spread = cost + GROUP * cut.unmatched_cost, spread + GROUP * cut.unmatched_cost
+            cost, spread = cost + GROUP * cut.unmatched_cost, spread + GROUP * dearest
             continue
         children = row(targets, there, dim)
         for half in range(0, _PAIRS, LANES):
@@ -119,7 +120,7 @@ def _pair_children(
         for pair in range(_PAIRS):
             low, high = min(costs[pair], low), max(costs[pair], high)
         cost += least
-        spread += high - low
+        spread += min(high, dearest) - min(low, dearest)
     return cost, spread
 
 
@@ -135,7 +136,7 @@ def pair_children(state: State) -> bool:
         )
         rows = _Children(first, points, partners, window.rows(a.previous_partners, *span))
         targets, owners = window.paged(b.points), window.paged(b.partners, write=True)
-        return _pair_children(state.metric, state.truncation_at(state.level), rows, targets, owners)
+        return _pair_children(state.metric, state.level_truncation, rows, targets, owners)
 
     def collect(results: list[tuple[float, float]]) -> None:
         for cost, spread in results:

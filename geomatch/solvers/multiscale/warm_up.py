@@ -13,13 +13,17 @@ from geomatch.solvers.multiscale import bottlenecks, coarse_grid
 from geomatch.solvers.multiscale.schedule import PATIENCE
 from geomatch.solvers.multiscale.solver import Multiscale
 from geomatch.solvers.multiscale.state import Stage, State
+from geomatch.solvers.multiscale.tail import MAX_DUMMY_BIDS
 
 
 def _solve(
-    a: NDArray[np.float64], b: NDArray[np.float64], steer: Callable[[State], object] = id
+    a: NDArray[np.float64],
+    b: NDArray[np.float64],
+    steer: Callable[[State], object] = id,
+    options: Options | None = None,
 ) -> None:
     """`steer` sees the state before each slice, and may send it down a rare path."""
-    method, step = Multiscale(sample_context(a, b, Options()), 0.02, None), FIRST_STEP
+    method, step = Multiscale(sample_context(a, b, options or Options()), 0.02, None), FIRST_STEP
     while step != DONE:
         steer(method.state)
         step = advance(method, step)
@@ -30,6 +34,11 @@ def _search_at_once(state: State) -> None:
     if state.stage is Stage.RAISE_PRICES:  # so small a level has no bottleneck widened
         first = np.zeros(1, np.int32)
         bottlenecks.widen(state, first, first, 1)
+
+
+def _search_for_dummies(state: State) -> None:
+    if state.stage is Stage.CALL_IN:
+        state.dummies.bids_each = 2 * MAX_DUMMY_BIDS
 
 
 def _stall(state: State) -> None:
@@ -43,6 +52,7 @@ def warm_up() -> None:
     _solve(a, b)
     a, b = a[:1200], b[:1200]
     _solve(a, b, _search_at_once)
+    _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.05))
     _solve(a, b, _stall)
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import geomatch
+from geomatch.runtime.snapshots import Allocator
 from geomatch.solvers.multiscale import coarse_grid, laplacian, solver, tail
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
@@ -24,15 +25,16 @@ def small_auction(dim, count=160, bits=4):
     arrays = {
         "edges": np.hstack([objects.astype("i4"), costs.view("i4")]),
         "rises": np.tile(rng.random(count + 1).astype("f4") / 10, 2),
-        "owners": np.zeros(count + 1, "i4"),
+        "owners": np.isin(np.arange(count + 1), range(90, 110), invert=True).astype("i4"),
         "points": rng.random((count, dim)),
         "partners": rng.permutation(count).astype("i4"),
     }
     arrays, window = {name: pager.wrap(values) for name, values in arrays.items()}, Window(pager)
     points, partners = window.paged(arrays["points"]), window.paged(arrays["partners"])
     frames = rng.random((count >> bits, 2 * dim))
-    cells = laplacian.Cells(frames, bits, dim, points, partners, partners, count)
-    return Graph(arrays["edges"], arrays["rises"], arrays["owners"], INCREMENT).open(window), cells
+    cells = laplacian.Cells(frames, bits, dim, points, partners, count)
+    graph = Graph.of(Allocator(pager), arrays["edges"], 0, INCREMENT)
+    return graph._replace(rises=arrays["rises"], owners=arrays["owners"]).open(window), cells
 
 
 def plain_basis(cells):
@@ -66,16 +68,18 @@ def test_the_field_solves_the_plain_equations(dim):
         np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK))
     )
     laplacian.assemble(auction, cells, (0, cells.size), 1, assembled)
-    sources, sinks = np.zeros((2, count, TERMS))
-    laplacian.add_sources(cells, np.arange(20), sources)
-    laplacian.add_sources(cells, np.arange(90, 110), sinks)
+    sources, edges = np.zeros((count, TERMS)), auction.edges.data[:20]
+    laplacian.add_sources(auction, cells, np.arange(20, dtype="i4"), sources)
+    laplacian.add_sinks(auction, cells, sources)
+    values = edges[:, DEGREE:].view("f4") + auction.rises.data[edges[:, :DEGREE]]
+    wanted = edges[np.arange(20), values.argmin(axis=1)]
     basis, matrix = plain_basis(cells), plain_matrix(auction, cells)
-    right_side = basis[:20].sum(axis=0) - basis[90:110].sum(axis=0)
-    np.testing.assert_allclose((sources - sinks).ravel(), right_side, atol=1e-12)
+    right_side = basis[wanted].sum(axis=0) - basis[90:110].sum(axis=0)
+    np.testing.assert_allclose(sources.ravel(), right_side, atol=1e-12)
 
     ridge = 0.01 * matrix.diagonal().reshape(-1, TERMS).max(axis=1).repeat(TERMS)
     expected = np.linalg.solve(matrix + np.diag(ridge), right_side)
-    field = laplacian.solve(assembled, sources - sinks, 0.01)
+    field = laplacian.solve(assembled, sources, 0.01)
     assert np.abs(field.ravel() - expected).max() < 0.02 * np.abs(expected).max()
 
     before, highest = auction.rises.data[: cells.size].copy(), field.max() / 2
@@ -108,7 +112,7 @@ def all_levels_are_large(monkeypatch):
 
 
 @pytest.mark.parametrize("options", METRICS, ids=name_of)
-@pytest.mark.parametrize("surplus", [0, 1])
+@pytest.mark.parametrize("surplus", [0, 1, 200])
 def test_against_scipy(options, surplus, all_levels_are_large, stages_run):
     a, b = uniform(2100, 2100 + surplus)
     against_scipy(50 * a, 50 * b, **options)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import geomatch
-from geomatch.solvers.multiscale import bottlenecks, schedule, tail
+from geomatch.solvers.multiscale import bottlenecks, coarse_grid, schedule, tail
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import (
     METRICS,
@@ -329,5 +329,6 @@ def test_an_edge_between_clusters_that_many_paths_share_gets_others_beside_it(mo
         added.append((state.auction.graph.edges.read() != before).any(axis=1).sum())
 
     monkeypatch.setattr(bottlenecks, "widen", watched)
+    monkeypatch.setattr(coarse_grid, "MIN_ROWS", np.inf)  # so that many bidders are left to search
     certified(*make("clustered2", 60_000))
     assert max(added) > 10

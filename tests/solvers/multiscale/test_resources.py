@@ -10,7 +10,7 @@ import geomatch
 from geomatch.runtime import tasks
 from geomatch.runtime.driver import Driver
 from geomatch.runtime.snapshots import Snapshot
-from geomatch.solvers.multiscale import coarse_grid, migration, schedule, solver, tail
+from geomatch.solvers.multiscale import coarse_grid, schedule, solver, tail
 from geomatch.solvers.multiscale.auction import graph, regions
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage import open_store
@@ -132,16 +132,37 @@ def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
     assert (Stage.SEARCH, Stage.SEARCH) in itertools.pairwise(stages_run)
 
 
-@pytest.mark.parametrize("stage", migration.UPDATE_STAGES)
-def test_a_run_stored_in_a_global_update_goes_on_bidding(stage, stages_run, monkeypatch):
-    points, pause, save_state = make("clustered2", 2100), Driver.pause, solver.save_state
+def test_dummies_stopped_after_every_slice(stages_run, monkeypatch):
+    monkeypatch.setattr(tail, "MAX_DUMMY_BIDS", 2)
+    stop_after_every_slice(uniform(2500, 2550), monkeypatch, max_distance=0.04)
+    assert {Stage.CALL_IN, Stage.SEARCH} <= set(stages_run)
 
-    def as_revision_3(store, name, revision, state):
+
+@pytest.mark.parametrize(
+    ("at", "stage", "reverse"),
+    [
+        (Stage.BID_IN_REGIONS, "find distances", False),
+        (Stage.BID_IN_REGIONS, "bid in regions", True),
+        (Stage.BID_IN_BLOCKS, "choose edges", True),
+        (Stage.AUGMENT, "close auction", False),
+    ],
+)
+def test_a_phase_of_an_earlier_revision_goes_on_from_its_pairs_and_prices(
+    at, stage, reverse, stages_run, monkeypatch
+):
+    points, pause, save_state = uniform(2100, 2200), Driver.pause, solver.save_state
+
+    def as_revision_4(store, name, revision, state):
         fields = store.get(save_state(store, name, revision, state), Snapshot).fields
-        if state.stage is Stage.CHOOSE_LANDMARKS and not state.level:
+        if state.stage is at and not state.level:
             stages_run.append(None)
-            fields = fields | {"stage": stage, "cursor": {"position": 1}, "updates": 2}
-        return store.put(Snapshot(name, 3, {k: v for k, v in fields.items() if k != "tail"}))
+            fields = fields | {
+                "stage": stage,
+                "schedule": fields["schedule"] | {"reverse": reverse},
+            }
+        if auction := fields["auction"]:
+            fields["auction"] = auction | {"graph": auction["graph"][:4]}
+        return store.put(Snapshot(name, 4, {k: v for k, v in fields.items() if k != "dummies"}))
 
     def stop_there(self, progress, save):
         pause(self, progress, save)
@@ -151,12 +172,13 @@ def test_a_run_stored_in_a_global_update_goes_on_bidding(stage, stages_run, monk
     with open_store("memory://") as store:
         with monkeypatch.context() as patch, pytest.raises(StopError):
             patch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
-            patch.setattr(solver, "save_state", as_revision_3)
+            patch.setattr(solver, "save_state", as_revision_4)
             patch.setattr(Driver, "pause", stop_there)
             geomatch.match(*points, store=store)
         stages_run.clear()
         geomatch.verify(*points, geomatch.resume(store))
-    assert stages_run[0] is Stage.BID_IN_REGIONS
+    assert stages_run[0] is Stage.NORMALISE
+    assert Stage.REFINE not in stages_run
 
 
 def test_a_line_stopped_after_every_slice(stages_run, monkeypatch):
@@ -164,8 +186,8 @@ def test_a_line_stopped_after_every_slice(stages_run, monkeypatch):
     assert Stage.PRICE_LINE in stages_run
 
 
-def stop_after_every_slice(points, monkeypatch):
-    expected, pause, stops = geomatch.match(*points), Driver.pause, 0
+def stop_after_every_slice(points, monkeypatch, **options):
+    expected, pause, stops = geomatch.match(*points, **options), Driver.pause, 0
 
     def stop(self, progress, save):
         pause(self, progress, save)
@@ -176,7 +198,7 @@ def stop_after_every_slice(points, monkeypatch):
     monkeypatch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
     with open_store("memory://") as store:
         with pytest.raises(StopError):
-            geomatch.match(*points, store=store)
+            geomatch.match(*points, **options, store=store)
         while True:
             try:
                 result = geomatch.resume(store, workers=1 + stops % 2)

@@ -1,12 +1,9 @@
 """When a level is priced, how hard, and with what increment."""
 
-import itertools
-
 import numpy as np
 import pytest
 
 from geomatch.solvers.multiscale import pricing, schedule
-from geomatch.solvers.multiscale.state import Stage
 from tests.support import against_scipy, certified, uniform
 
 
@@ -60,10 +57,13 @@ def test_the_increment_follows_the_gap_down_and_up():
     assert after_a_setback > near_miss
 
 
-def test_unassigned_targets_that_are_dear_bid_in_reverse(stages_run):
-    against_scipy(*uniform(1500, 1700))
-    pairs = set(itertools.pairwise(stages_run))
-    assert (Stage.LOWER_PRICES, Stage.CHOOSE_EDGES) in pairs
+def test_setbacks_shorten_the_dual_step_and_spare_the_increment():
+    plan, steps = schedule.Schedule(goal=0.01, mean=1.0, radius=0.1), []
+    for excess in 0.05, 0.05, 0.05:
+        plan.plan(1.0, excess, False)
+        steps.append(plan.dual_step)
+    assert 1 == steps[0] > steps[1] > steps[2]
+    assert plan.increment >= 0.0035
 
 
 @pytest.mark.parametrize(("radius", "is_stabilised"), [(1.0, False), (10.0, True)])
@@ -72,7 +72,7 @@ def test_slow_phases_stabilise_the_duals_only_where_pairs_are_short(radius, is_s
     for excess in 0.5, 0.1:
         plan.plan(1.0, excess, False)
     assert plan.dual_step == plan.price_factor == 1
-    plan.plan(1.0, 0.08, False)
+    plan.plan(1.0, 0.07, False)
     assert (plan.dual_step < 1, 0.92 < plan.price_factor < 1) == (is_stabilised,) * 2
 
 

@@ -68,6 +68,8 @@ def _distance(labels: Labels, node: int) -> int:
 def _add_tree_edge(market: Market, labels: Labels, item: int) -> int:
     """Add the last edge of the path to an object, if it is a dense one. Returns its tail."""
     node = row(labels.tails, item, 1)[0]
+    if ~node >= len(labels.sources):  # dummies and bidders that are out have no dense edges
+        return int(node)
     bidder = bidder_at(market, labels, node)
     edges = row(market.edges, bidder, EDGE_ROW)
     present = present_value(node, load(edges, 0, DEGREE), edge_values(market, edges))
@@ -76,25 +78,44 @@ def _add_tree_edge(market: Market, labels: Labels, item: int) -> int:
     return int(node)
 
 
+@inline
+def _claim(market: Market, labels: Labels, node: int, is_served: Rows) -> bool:
+    """Whether a path may begin at a node. There are dummies enough for all."""
+    if ~node < len(is_served):
+        was_served, is_served[~node] = is_served[~node], 1
+        return not was_served
+    bidder = bidder_at(market, labels, node)
+    if bidder < 0:
+        return True
+    is_out = row(market.is_out, bidder, 1)
+    was_out: int = is_out[0]
+    is_out[0] = 0
+    return was_out != 0
+
+
 @kernel
-def augment(market: Market, labels: Labels, heads: Rows, ends: Rows, is_served: Rows) -> None:
+def augment(market: Market, labels: Labels, heads: Rows, ends: Rows, is_served: Rows) -> int:
     """Assign along the path to each end, unless it meets an earlier one, and note its source.
 
     First the dense edges by which `heads` were reached become candidate edges, for later bids.
-    The marks of the objects that have been walked over change their sign.
+    The marks of the objects that have been walked over change their sign. Returns the paths taken.
     """
     for item in heads:
         _add_tree_edge(market, labels, item)
+    count = 0
     for end in ends:
         node = end
         while node >= 0 and row(labels.marks, node, 1)[0] > 0:
             row(labels.marks, node, 1)[0] *= -1
             node = row(labels.tails, node, 1)[0]
-        if node < 0 and not is_served[~node]:
-            is_served[~node], item = 1, end
+        if node < 0 and _claim(market, labels, node, is_served):
+            item, count, last = end, count + 1, bidder_at(market, labels, end)
+            if last >= 0:
+                row(market.is_out, last, 1)[0] = 1
             while item >= 0:
                 node = _add_tree_edge(market, labels, item)
                 row(market.owners, item, 1)[0], item = bidder_at(market, labels, node) + 1, node
+    return count
 
 
 @kernel

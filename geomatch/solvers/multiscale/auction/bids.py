@@ -25,12 +25,18 @@ from geomatch.kernels.simd import (
     scratch,
     where,
 )
-from geomatch.solvers.multiscale.auction.graph import DEGREE, EDGE_ROW, Market, Rows, edge_costs
+from geomatch.solvers.multiscale.auction.graph import (
+    DEGREE,
+    EDGE_ROW,
+    KEY_ERROR,
+    RELEASE_SLACK,
+    Market,
+    Rows,
+    edge_costs,
+)
 
-RELEASE_SLACK = 1.5  # increments, at which a bidder gives up its object; a bid itself leaves 1
 MAX_RAISE = 64.0  # increments; beyond that a bidder's edges say little about its true second best
 MAX_KEY = 0x7F000000
-_KEY_ERROR = 2.0**-18  # relative; a bid adds this much too, so that rounding never swallows it
 _BATCH = 16  # bidders that choose before any of them bids: about one trip to memory
 _GROUP = 3 * _BATCH  # enough to fetch ahead, and the smallest cap holds a tile for each
 _FEW = 8  # bidders, with which there is too little to fetch ahead; rows fetched around each
@@ -45,18 +51,15 @@ class Turnout(NamedTuple):
 
 
 @kernel
-def release(market: Market, span: tuple[int, int], only_out: bool, queue: Rows) -> int:
-    """Assign each bidder its first edge, or queue it if that is far from its best.
-
-    With `only_out`, just those are queued that are out and would rather not be.
-    """
+def release(market: Market, span: tuple[int, int], queue: Rows) -> int:
+    """Assign each bidder its first edge, or queue it if that is far from its best, or is out."""
     count = 0
     for bidder in range(span[0], span[1]):
         edges = row(market.edges, bidder, EDGE_ROW)
         costs, is_out = edge_costs(edges), edges[0] == market.stay_out
         slack = lane(costs, 0) - min_lane(costs)
-        bids = is_out and slack > 0 if only_out else slack > RELEASE_SLACK * market.increment
-        row(market.owners, bidder, 1)[0] = 0 if bids or is_out else bidder + 1
+        bids = is_out or slack > RELEASE_SLACK * market.increment
+        row(market.owners, bidder, 1)[0] = 0 if bids else bidder + 1
         queue[count] = bidder
         count += bids
     return count
@@ -96,7 +99,7 @@ def _choose(market: Market, span: tuple[int, int], bidder: int) -> tuple[int, np
         min_lane(where(load(edges, 0, DEGREE) == wanted, MAX_KEY, keys)), np.float32
     )
     lead = min(second - best, np.float32(MAX_RAISE * market.increment))
-    return wanted, lead + best * np.float32(_KEY_ERROR)
+    return wanted, lead + best * np.float32(KEY_ERROR)
 
 
 @inline
@@ -122,6 +125,7 @@ def _take_turns(
             for k in range(size):
                 bidder, item = waiting[first + k], wanted[k]
                 if item == market.stay_out:
+                    row(market.is_out, bidder, 1)[0] = 1
                     continue
                 if offers[k] < 0:
                     pointer(deferred, 0)[put_off] = bidder

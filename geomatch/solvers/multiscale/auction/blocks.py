@@ -17,24 +17,25 @@ BLOCK_BIDS = 4  # a bidder, at most: more would only flood the block
 class _BlockBids(NamedTuple):
     graph: Graph
     waiting: PagedArray
-    only_out: bool
 
     def __call__(self, window: Window, span: Span) -> int:
         """Returns the bids made. The unassigned bidders go to `waiting`, followed by -1."""
         waiting = window.rows(self.waiting, *span, write=True)
         market, queue = self.graph.open(window, write=True), np.empty_like(waiting)
-        count = release(market, span, self.only_out, queue)
+        count = release(market, span, queue)
         made = bid(market, span, queue[:count], BLOCK_BIDS * len(queue), waiting, queue[:0])
         waiting[made.deferred : made.deferred + made.queued] = queue[: made.queued]
         waiting[made.deferred + made.queued :] = -1
         return made.bids
 
 
-def bid_in_blocks(pool: WorkerPool, auction: Auction, cursor: Cursor, only_out: bool) -> bool:
+def bid_in_blocks(pool: WorkerPool, auction: Auction, cursor: Cursor) -> bool:
     """Free the bidders that are far from their best, and let each block bid alone."""
     graph, spans = auction.graph, Spans(auction.waiting.rows, 1 << auction.block_bits)
-    task, writes = _BlockBids(graph, auction.waiting, only_out), [graph.rises, graph.owners]
-    auction.bids += sum(sweep(pool, task, spans, cursor, [*writes, auction.waiting]))
+    writes = [graph.rises, graph.owners, auction.waiting]
+    if graph.is_out.rows == graph.edges.rows:
+        writes.append(graph.is_out)
+    auction.bids += sum(sweep(pool, _BlockBids(graph, auction.waiting), spans, cursor, writes))
     return cursor.is_past(spans)
 
 

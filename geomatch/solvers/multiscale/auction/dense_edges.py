@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from geomatch.ctransform.interface import Floats
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import LANES, PACKET, Metric, costs_between
 from geomatch.kernels.simd import (
     Memory,
     any_lane,
-    convert,
     count_up,
     load,
-    maximum,
     min_lane,
     minimum,
     pointer,
@@ -23,12 +21,10 @@ from geomatch.kernels.simd import (
     where,
 )
 from geomatch.solvers.multiscale.auction.graph import Rows
-from geomatch.solvers.multiscale.auction.radix_heap import FAR
+from geomatch.solvers.multiscale.auction.radix_heap import FAR, whole_lengths
 
 RUN_BITS = 6  # the landmarks are indexed by runs of 2 to this power of bidders
 SENTINELS = 16
-
-Floats = NDArray[np.float64]
 
 
 class DenseEdges(NamedTuple):
@@ -77,8 +73,8 @@ def follow(
         others = pointer(dense.head_packets, at * (metric.dim + 1))
         costs = costs_between(metric, packet, others)
         values = costs + load(others, metric.dim * LANES, LANES) + point[metric.dim]
-        lengths = where(costs > dense.limit, FAR, values * (1 / dense.step) + (0.5 - present))
-        ways = convert(minimum(maximum(lengths, 0), FAR), np.int32) + reach
+        lengths = where(costs > dense.limit, FAR, values * (1 / dense.step) - present)
+        ways = whole_lengths(lengths) + reach
         known = load(dense.distances, at, LANES)
         if any_lane(ways < known):
             store(dense.distances, at, minimum(ways, known))

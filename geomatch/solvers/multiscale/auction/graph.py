@@ -18,6 +18,7 @@ from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import Lanes, Memory, gather, load, reinterpret
 from geomatch.runtime.snapshots import ABSENT, Allocator
+from geomatch.runtime.tasks import WorkerPool
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Paged, Window
 
@@ -26,6 +27,8 @@ Rows = NDArray[np.int32]
 DEGREE = 16
 EDGE_ROW = 2 * DEGREE  # two cache lines
 MAX_COST = 1e30  # of an edge that is never worth taking
+RELEASE_SLACK = 1.5  # increments, at which a bidder gives up its object; a bid itself leaves 1
+KEY_ERROR = 2.0**-18  # relative, of an edge's value; a bid adds this much too, so that it counts
 MAX_BLOCK_BITS = 14  # a block's edges stay in cache
 
 
@@ -35,13 +38,21 @@ class Market(NamedTuple):
     `rises` has how far each price has risen, and a second copy from `published` on, which changes
     only while no one bids. A task reads the objects of other tasks from there, so that the result
     does not depend on timing.
+
+    If there are dummy bidders, `prices` has each object's at the start of the phase, or infinity
+    for a number that stands for no target. The rise of `stay_out` is the floor. `is_out` has a flag
+    for each of the first `may_stay_out` bidders: all or none.
     """
 
     edges: Paged
     rises: Paged
     owners: Paged
+    prices: Paged
+    is_out: Paged
     published: int
     stay_out: int
+    may_stay_out: int
+    has_dummies: bool
     increment: float
 
 
@@ -52,18 +63,38 @@ class Graph(NamedTuple):
     rises: PagedArray
     owners: PagedArray
     increment: float
+    prices: PagedArray = ABSENT
+    is_out: PagedArray = ABSENT
 
     @classmethod
-    def of(cls, allocator: Allocator, edges: PagedArray, others: int, increment: float) -> Graph:
-        """A graph with no bids yet, and room for `others` objects that no bidder began with."""
-        objects = edges.rows + 1 + others
-        rises, owners = allocator.zeros(2 * objects, np.float32), allocator.zeros(objects, np.int32)
-        return cls(edges, rises, owners, increment)
+    def of(
+        cls, allocator: Allocator, edges: PagedArray, others: int, increment: float, flags: int = 0
+    ) -> Graph:
+        """A graph with no bids yet, and room for `others` objects that no bidder began with.
+
+        `flags` is the number of bidders if they may stay out.
+        """
+        objects, zeros = edges.rows + 1 + others, allocator.zeros
+        rises, owners = zeros(2 * objects, np.float32), zeros(objects, np.int32)
+        # An array that is not needed has one row, so that kernels see the same types.
+        return cls(
+            edges, rises, owners, increment, zeros(1, np.float32), zeros(flags or 1, np.uint8)
+        )
 
     def open(self, window: Window, write: bool = False) -> Market:
-        rises, owners = window.paged(self.rises, write), window.paged(self.owners, write)
-        edges, objects = window.paged(self.edges), self.owners.rows
-        return Market(edges, rises, owners, objects, self.edges.rows, self.increment)
+        flags = self.is_out.rows * (self.is_out.rows == self.edges.rows)
+        return Market(
+            edges=window.paged(self.edges),
+            rises=window.paged(self.rises, write),
+            owners=window.paged(self.owners, write),
+            prices=window.paged(self.prices),
+            is_out=window.paged(self.is_out, write and flags > 0),
+            published=self.owners.rows,
+            stay_out=self.edges.rows,
+            may_stay_out=flags,
+            has_dummies=self.prices.rows > 1,
+            increment=self.increment,
+        )
 
     def open_edges(self, window: Window) -> Market:
         """For kernels that add edges, too."""
@@ -90,13 +121,31 @@ class Auction:
     def count_unassigned(self) -> int:
         return int(self.waiting_counts.read().sum())
 
+    def floor(self) -> float:
+        """The price of staying out, and of all that dummies own."""
+        return float(self.graph.rises.read(self.waiting.rows, self.waiting.rows + 1)[0])
+
+    def raise_floor(self, step: float) -> None:
+        """By a little more, so that rounding never swallows the step."""
+        price = np.array([self.floor() * (1 + KEY_ERROR) + step])
+        for first in (0, self.graph.owners.rows):
+            self.graph.rises.write(first + self.waiting.rows, price)
+
+    def enlist(self, pool: WorkerPool, bidders: Rows) -> None:
+        """Add bidders to the lists of the unassigned."""
+        counts = self.waiting_counts.read().copy()
+        with pool.window(alone=True) as window:
+            _enlist(window.paged(self.waiting, write=True), counts, self.block_bits, bidders)
+        self.waiting_counts.write(0, counts)
+
     def unassigned_in(self, block: int) -> Rows:
         start, count = block << self.block_bits, int(self.waiting_counts.read(block, block + 1)[0])
         return self.waiting.read(start, start + count)
 
     def unassigned(self) -> Rows:
-        """All the bidders that wait, in order. There must be some."""
-        return np.sort(np.concatenate([self.unassigned_in(x) for x in self.waiting_blocks()]))
+        """All the bidders that wait, in order."""
+        blocks = self.waiting_blocks() or [0]
+        return np.sort(np.concatenate([self.unassigned_in(block) for block in blocks]))
 
     def strike_off(self, served: Rows) -> None:
         """Take bidders from the lists of the unassigned."""
@@ -116,8 +165,7 @@ def block_bits(count: int) -> int:
 
 
 @kernel
-def enlist(waiting: Paged, counts: NDArray[np.int64], bits: int, bidders: Rows) -> None:
-    """Add bidders to their blocks' lists of the unassigned."""
+def _enlist(waiting: Paged, counts: NDArray[np.int64], bits: int, bidders: Rows) -> None:
     for bidder in bidders:
         block = bidder >> bits
         row(waiting, (block << bits) + counts[block], 1)[0] = bidder
@@ -135,3 +183,27 @@ def edge_values(market: Market, edges: Memory) -> Lanes:
     """The cost plus price of each of a bidder's edges, while no one bids."""
     objects = load(edges, 0, DEGREE)
     return edge_costs(edges) + gather(rows_at(market.rises, objects, DEGREE), objects)
+
+
+@inline
+def above_floor(market: Market, item: int) -> float:
+    """How much dearer an object is than those that dummies own."""
+    price = row(market.prices, item, 1)[0] + row(market.rises, item, 1)[0]
+    excess: float = price - row(market.rises, market.stay_out, 1)[0]
+    return excess
+
+
+@inline
+def is_spare(market: Market, item: int) -> bool:
+    """Whether a dummy owns an object."""
+    if not market.has_dummies or row(market.owners, item, 1)[0]:
+        return False
+    return above_floor(market, item) <= float(np.float32(RELEASE_SLACK * market.increment))
+
+
+@inline
+def is_on_offer(market: Market, item: int) -> bool:
+    """Whether an object is a target that a bidder or a dummy could own, and no dummy does."""
+    if not market.has_dummies:
+        return item < market.stay_out
+    return above_floor(market, item) < np.inf and not is_spare(market, item)

@@ -45,7 +45,10 @@ class Search:
     share: float = 1.0  # of the distances, by which the prices rise
 
     @classmethod
-    def of(cls, allocator: Allocator, graph: Graph, sources: Rows, dense: DenseEdges) -> Search:
+    def of(
+        cls, allocator: Allocator, graph: Graph, sources: Rows, dense: DenseEdges, dummies: int = 0
+    ) -> Search:
+        """A search for as many ends as there are `sources` and `dummies`."""
         objects, copy_of = graph.owners.rows, allocator.copy_of
         pending = np.full(len(Spans(objects, 1 << _region_bits(graph))), FAR, np.int32)
         return cls(
@@ -53,7 +56,7 @@ class Search:
             tails=allocator.zeros(objects, np.int32),
             sources=copy_of(sources),
             pending=copy_of(pending),
-            ends=copy_of(np.full(len(sources), FAR << 32, np.int64)),
+            ends=copy_of(np.full(len(sources) + dummies, FAR << 32, np.int64)),
             dense_arrays=[copy_of(x) for x in dense if isinstance(x, np.ndarray)],
             limit=dense.limit,
             step=dense.step,
@@ -89,6 +92,13 @@ def _region_bits(graph: Graph) -> int:
     return bits + 2 * (graph.edges.rows <= 1 << bits)
 
 
+def begin_at_floor(pool: WorkerPool, graph: Graph, search: Search) -> None:
+    """Make the dummies one more source."""
+    with pool.window(alone=True) as window:
+        shortest_paths.begin_at_floor(graph.open(window), search.open(window, graph)[0])
+    search.pending.write(0, np.zeros(search.pending.rows))
+
+
 def find_paths(pool: WorkerPool, metric: Metric, graph: Graph, search: Search) -> bool:
     """Visit the region in which the nearest object waits. Returns whether none is left to visit.
 
@@ -99,9 +109,12 @@ def find_paths(pool: WorkerPool, metric: Metric, graph: Graph, search: Search) -
         labels, dense = search.open(window, graph)
         region = int(labels.pending.argmin())
         elsewhere = int(np.delete(labels.pending, region).min(initial=FAR))
+        if len(labels.ends) > len(labels.sources):  # dummies reach more than the heap holds
+            elsewhere = int(labels.pending[region])
         visit = region, 2 * elsewhere + 8 * STEPS, 0
         if not search.has_begun:
-            visit = region, FAR if len(labels.pending) == 1 else 1, len(labels.sources)
+            is_alone = elsewhere == FAR and len(labels.pending) == 1
+            visit = region, FAR if is_alone else 1, len(labels.sources)
         nearer = np.empty(2 * (DEGREE + len(dense.heads) + 1), np.int32)
         heap = np.empty((HEAP_ENTRIES + len(nearer), ENTRY), np.int32)
         shortest_paths.search(metric, graph.open(window), labels, dense, visit, heap, nearer)
@@ -120,18 +133,18 @@ def augment_paths(pool: WorkerPool, auction: Auction, search: Search, allowance:
         labels, dense = search.open(window, graph)
         is_served, marks = np.zeros_like(labels.sources), search.marks.take(dense.heads)
         is_reached = marks >> 1 > FAR - search.farthest()
-        owners = graph.owners.take(dense.tails.clip(0)) - 1
-        bidders = np.where(dense.tails < 0, labels.sources[(~dense.tails).clip(0)], owners)
+        bidders, is_source = graph.owners.take(dense.tails.clip(0)) - 1, dense.tails < 0
+        bidders[is_source] = labels.sources[~dense.tails[is_source]]
         market, heads = graph.open_edges(window), dense.heads[is_reached]
-        augmenting.augment(market, labels, heads, ends.astype(np.int32), is_served)
+        count = augmenting.augment(market, labels, heads, ends.astype(np.int32), is_served)
         is_used = (search.marks.take(dense.heads) < 0) & (marks >> 1 == FAR - dense.distances)
         used = np.flatnonzero(is_used & (search.tails.take(dense.heads) == dense.tails))
         used = used[np.argsort(dense.distances[used], kind="stable")]
         edges, served = np.column_stack([bidders, dense.heads])[used], labels.sources[is_served > 0]
     auction.strike_off(served)
     if total := int((ends >> 32).sum()) / STEPS:
-        search.share = max(1 - allowance / total, 1 - 2 * len(served) / len(is_served), 0.0)
-    return Paths(len(served), edges)
+        search.share = max(1 - allowance / total, 1 - 2 * count / search.ends.rows, 0.0)
+    return Paths(count, edges)
 
 
 def raise_prices(pool: WorkerPool, graph: Graph, search: Search, cursor: Cursor) -> bool:

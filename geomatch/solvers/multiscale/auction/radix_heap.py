@@ -7,11 +7,17 @@ It is that of Ahuja, Mehlhorn, Orlin and Tarjan, "Faster algorithms for the shor
 import numpy as np
 
 from geomatch.kernels.jit import inline
-from geomatch.kernels.simd import Memory, reinterpret
+from geomatch.kernels.simd import Lanes, Memory, convert, maximum, minimum, reinterpret
 
 FAR = 1 << 29  # no length or distance is more, so that two can be added
 BUCKETS = 32
 ENTRY = 3
+
+
+@inline
+def whole_lengths(lengths: Lanes) -> Lanes:
+    """The nearest that the queue can take."""
+    return convert(minimum(maximum(lengths + 0.5, 0), FAR), np.int32)
 
 
 @inline

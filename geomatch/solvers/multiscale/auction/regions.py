@@ -11,7 +11,7 @@ import numpy as np
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Span, Spans, WorkerPool
 from geomatch.solvers.multiscale.auction.bids import bid, publish
-from geomatch.solvers.multiscale.auction.graph import MAX_BLOCK_BITS, Auction, Rows, enlist
+from geomatch.solvers.multiscale.auction.graph import MAX_BLOCK_BITS, Auction, Rows
 from geomatch_storage.windows import Window
 
 REGION_BITS = 19  # a region's edges take 64 MB. A level of up to twice that is one region
@@ -119,11 +119,9 @@ def bid_in_regions(pool: WorkerPool, auction: Auction, cursor: Cursor, bids_each
     max_bids = int(bids_each * count) if count <= size else VISIT_BIDS
     # A few bidders soon wander far, and may then be near enough to an object to take it greedily.
     max_bids = min(max_bids, (region[1] - region[0]) // 2 + TURNS * EXCURSION * len(queue)) + 1
-    counts = auction.waiting_counts.read().copy()
-    counts[blocks] = 0
+    auction.waiting_counts.write(blocks[0], np.zeros(blocks[-1] + 1 - blocks[0]))
     _fetch_edges(pool, auction, region, len(queue))
     with Window(pool.pager, 2) as first, Window(pool.pager, 2) as second:
         queue = _Visit(pool, auction, [first, second]).run(region, queue, auction.bids + max_bids)
-        enlist(first.paged(auction.waiting, write=True), counts, bits, queue)
-    auction.waiting_counts.write(0, counts)
+    auction.enlist(pool, queue)
     return bool(region[1] == count)

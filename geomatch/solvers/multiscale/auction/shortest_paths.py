@@ -2,7 +2,8 @@
 
 A path leads from a bidder along one of its edges to an object, and on from that object's owner. An
 edge's length is how far the bidder's present object would have to rise for it to take that edge.
-A path ends at an object that has no owner, or whose owner can stay out.
+A path ends at an object that has no owner, or whose owner can stay out. If dummies wait too, paths
+may begin with them or with a bidder that is out, and none ends at what dummies own.
 """
 
 from typing import NamedTuple
@@ -16,12 +17,9 @@ from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import (
     Lanes,
     Memory,
-    convert,
     gather,
     load,
-    maximum,
     min_lane,
-    minimum,
     pointer,
     prefetch,
     scratch,
@@ -36,9 +34,18 @@ from geomatch.solvers.multiscale.auction.graph import (
     MAX_COST,
     Market,
     Rows,
+    above_floor,
     edge_values,
+    is_spare,
 )
-from geomatch.solvers.multiscale.auction.radix_heap import BUCKETS, ENTRY, FAR, advance, link
+from geomatch.solvers.multiscale.auction.radix_heap import (
+    BUCKETS,
+    ENTRY,
+    FAR,
+    advance,
+    link,
+    whole_lengths,
+)
 from geomatch_storage.windows import Paged
 
 STEPS = 4  # units of length in an increment; coarser ones leave too much to the bids
@@ -47,6 +54,8 @@ _TOLERANCE = 2 * STEPS  # a smaller gain is not worth going over another region 
 
 class Labels(NamedTuple):
     """What a search has found. A node is an object, or ~k for the k-th of the `sources`.
+
+    After those come a node for the dummies, and one for each bidder, in case it is out.
 
     An object's mark is twice its distance short of `FAR`, plus 1 until its owner's edges have been
     followed. So 0 is out of reach. `tails` has the node before each object, and `pending` the least
@@ -64,8 +73,11 @@ class Labels(NamedTuple):
 
 @inline
 def bidder_at(market: Market, labels: Labels, node: int) -> int:
-    """A source, or an object's owner, or -1."""
-    return int(labels.sources[~node] if node < 0 else row(market.owners, node, 1)[0] - 1)
+    """A node's bidder, or an object's owner, or -1."""
+    if node >= 0:
+        return int(row(market.owners, node, 1)[0] - 1)
+    sources = len(labels.sources)
+    return int(labels.sources[~node] if ~node < sources else ~node - sources - 1)
 
 
 @inline
@@ -119,6 +131,26 @@ def _fill_heap(
 
 
 @kernel
+def begin_at_floor(market: Market, labels: Labels) -> None:
+    """Follow the edges of the dummies, and of the bidders that are out."""
+    dummies, scale = ~len(labels.sources), np.float32(STEPS / market.increment)
+    for item in range(market.published):
+        length = min(max(above_floor(market, item) * float(scale) + 0.5, 0), FAR)
+        _shortens(labels, item, int(length), dummies, 0)
+        if is_spare(market, item):
+            row(labels.marks, item, 1)[0] = 2 * FAR
+    ways = scratch(np.int32, DEGREE)
+    for bidder in range(market.may_stay_out):
+        if row(market.is_out, bidder, 1)[0]:
+            edges = row(market.edges, bidder, EDGE_ROW)
+            heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
+            present = present_value(market.stay_out, heads, values)
+            store(ways, 0, whole_lengths((values - present) * scale))
+            for k in range(DEGREE):
+                _shortens(labels, edges[k], ways[k], dummies - 1 - bidder, 0)
+
+
+@kernel
 def search(
     metric: Metric,
     market: Market,
@@ -147,6 +179,7 @@ def search(
     below = min(stop_at, ends[0] >> 32)
     used, left_out = _fill_heap(labels, (first, stop), below, buckets, entries, room // 2)
     entry, spare, reach = 0, 0, 0
+    way_out = -1 if len(labels.ends) > len(labels.sources) else market.stay_out
     while used < room and reach < min(stop_at, ends[0] >> 32):
         if sources:
             sources, node = sources - 1, -sources
@@ -167,9 +200,8 @@ def search(
             edges = row(market.edges, bidder, EDGE_ROW)
             heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
             present = present_value(node, heads, values)
-            lengths = (values - present) * np.float32(scale) + 0.5
-            ways = convert(minimum(maximum(lengths, 0), FAR), np.int32) + reach
-            end = min_lane(where(heads == market.stay_out, ways, FAR))
+            ways = whole_lengths((values - present) * np.float32(scale)) + reach
+            end = min_lane(where(heads == way_out, ways, FAR))
             known = FAR - (gather(rows_at(labels.marks, heads, DEGREE), heads) >> 1)
             store(found, 0, where((heads == market.stay_out) | (ways > known - 1), FAR, ways))
             for k in range(DEGREE):

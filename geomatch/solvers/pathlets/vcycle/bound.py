@@ -48,7 +48,7 @@ def _ascend(state: State, block: Span) -> None:
     graph = Graph.of(scratch, scratch.zeros(a.partners.rows, np.int32, EDGE_ROW), 0, _INCREMENT)
     price = Pricing(
         metric=state.metric,
-        transform=state.tree_over(b.points, b.prices),
+        transform=state.tree_of(b),
         effort=Effort(_INCREMENT * unit / 2, FORBIDDEN, keeps=True),
         ceiling=state.ceiling(a),
         certifies=True,
@@ -66,7 +66,7 @@ def _ascend(state: State, block: Span) -> None:
     with state.pool.window() as window:
         market = graph.open(window, write=True)
         queue, deferred = np.empty((2, block[1] - block[0]), np.int32)
-        count = release(market, block, False, queue)
+        count = release(market, block, queue)
         bid(market, block, queue[:count], _BIDS * len(queue), deferred, queue[:0])
         raise_duals(market, block[0], window.rows(a.prices, *block, write=True), unit)
     scratch.collect(None)
