@@ -21,6 +21,7 @@ from geomatch_storage.paging import Pager
 
 BUNDLE = 4  # points. A power of two, so that those in a row of the kd order are one kd cell
 _SECOND_REACH = 0.25  # of the first descent's
+_TOP_BUDGET = 2  # times the least, with which the top would take over twice as long
 _MAX_FREE_SHARE = 0.6  # if leaves leave more, the colours lie apart, and bundles do no harm
 
 
@@ -165,8 +166,8 @@ def _top_context(work: Work, a: Floats, b: Floats) -> Context:
     """A run that is larger than its tiles' budget keeps few records in memory, too."""
     context, pager, resolution = work.context, Pager(), top_level_offset(work.dim)
     budget, edges = context.budget, work.state.depths[0].edges
-    if context.pager.budget is not None and edges.data.nbytes > context.pager.budget:
-        budget = min_budget(resolution, len(a), work.dim)
+    if budget and context.pager.budget and edges.data.nbytes > context.pager.budget:
+        budget = min(budget, _TOP_BUDGET * min_budget(resolution, len(a), work.dim))
     return attrs.evolve(
         context,
         options=attrs.evolve(context.options, resolution=resolution),
