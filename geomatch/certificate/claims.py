@@ -57,7 +57,7 @@ def check(a: Any, b: Any, given: Any, resources: Resources) -> None:
     """Raise VerificationError unless all that a result of `match` says is true."""
     options = Options(**{name: getattr(given, name) for name in _OPTIONS if hasattr(given, name)})
     result = _claims(given, options)
-    with checking(a, b, options, resources) as (pool, space, a, b):
+    with checking(a, b, options, resources) as (pool, space, a, b, keep_only):
         from geomatch.certificate.constraints import check_constraints
         from geomatch.certificate.pairs import check_indices, total_cost
         from geomatch.certificate.totals import check_totals, dual_sum
@@ -70,4 +70,4 @@ def check(a: Any, b: Any, given: Any, resources: Resources) -> None:
         bound = dual_sum("u", result.u, max_u) + dual_sum("v", result.v, max_v)
         limit = Truncation.of(options, space).limit
         check_totals(given, result, total_cost(pool, space, a, b, result, limit), bound)
-        check_constraints(pool, space, (a, b), (result.u, result.v), limit)
+        check_constraints(pool, space, (a, b), (result.u, result.v), limit, keep_only)

@@ -93,7 +93,7 @@ def _check(session: Session, given: Any, plan: Plan) -> None:
     from geomatch.certificate.totals import dual_sum
     from geomatch.kernels.products import UNIT
 
-    pool, space, a, b = session
+    pool, space, a, b, keep_only = session
     _check_shapes(plan, a.rows, b.rows)
     check_entries(plan, a.rows, b.rows)
     is_scaled, bound = plan.capacity is None, Fraction(0)
@@ -107,8 +107,7 @@ def _check(session: Session, given: Any, plan: Plan) -> None:
         check_marginal(plan, ends, name, points)
         bound += _bound_from(name, getattr(plan, name), duals, is_scaled)
     _check_totals(given, plan, total_cost(pool, space, a, b, plan, masses=plan.mass) * UNIT, bound)
-    if a.rows and b.rows:
-        check_constraints(pool, space, (a, b), (plan.u, plan.v))
+    check_constraints(pool, space, (a, b), (plan.u, plan.v), keep_only=keep_only)
 
 
 def check_plan(a: Any, b: Any, given: Any, resources: Resources) -> None:

@@ -21,6 +21,7 @@ from geomatch.runtime.tasks import WorkerPool
 from geomatch_storage.paging import PagedArray
 
 if TYPE_CHECKING:
+    from geomatch.certificate.ordering import KeepOnly
     from geomatch.geometry.costs import Space
 
 
@@ -31,6 +32,7 @@ class Session(NamedTuple):
     space: Space
     a: PagedArray
     b: PagedArray
+    keep_only: KeepOnly
 
 
 def _check_sample(dim: int) -> None:
@@ -71,6 +73,7 @@ def checking(a: Any, b: Any, options: Options, resources: Resources) -> Iterator
 
         loader = Loader(driver, sources, options.metric)
         a, b = loader.load()
+        driver.workspace.end_reading()
         if resources.executor is not None:
             driver.workspace.enlist(loader.open_run().name)
-        yield Session(driver.workspace.pool, space_for(options, a, b), a, b)
+        yield Session(driver.workspace.pool, space_for(options, a, b), a, b, loader.keep_only)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -127,6 +127,14 @@ class Loader:
         """The columns, once they are loaded."""
         return dict(zip(self._names[2:], self._arrays[2:], strict=True))
 
+    def keep_only(self, arrays: Sequence[PagedArray]) -> None:
+        """In a job that keeps no work: free the input, and all stored tiles but these arrays'."""
+        while self._arrays:
+            self._arrays.pop().free()
+        if self.run and (store := self._workspace.store):
+            kept = Loading(tuple(array.save() for array in arrays), tuple(self._rows), 0)
+            self.run.commit(store.put(kept), self._summary(), finished=True)
+
     def forget(self) -> None:
         if self.run:
             self.run.forget()
@@ -142,7 +150,7 @@ class Loader:
             self.run = self._workspace.closing.enter_context(
                 self._workspace.store.open_run(self._name or self._name_for_once())
             )
-            if not self._resumable:
+            if not (self._resumable or self._workspace.has_temporary_store):
                 self._workspace.closing.callback(self._forget_if_possible)
             self._driver.run = self.run
             self._driver.advice = " while reading the input; to go on, run it again as before"
@@ -202,10 +210,13 @@ class Loader:
     def _progress(self) -> Progress:
         return Progress(f"reading ({sum(self._rows[:2]):,} points)", 0.0)
 
+    def _summary(self) -> dict[str, Any]:
+        return {"stage": self._progress().stage, "fraction": 0.0, "gap": None}
+
     def _save(self) -> None:
         store = self._workspace.store
         if store and (self._resumable or self.run):
             run = self.open_run()
             roots = tuple(array.save() for array in self._arrays)
             state = store.put(Loading(roots, tuple(self._rows), self._sides_done))
-            run.commit(state, {"stage": self._progress().stage, "fraction": 0.0, "gap": None})
+            run.commit(state, self._summary())

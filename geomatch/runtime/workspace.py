@@ -98,6 +98,11 @@ class Workspace:
             self.pager.set_budget(self.pager.budget + freed)
 
     @property
+    def has_temporary_store(self) -> bool:
+        """Such a store is deleted whole, so its runs need not be."""
+        return self._resources.store is None
+
+    @property
     def bytes_written(self) -> int:
         remote = self.pool.cluster.bytes_written if self.pool.cluster else 0
         return remote + (self.store.bytes_written if self.store else 0)

@@ -325,6 +325,17 @@ class PagedArray:
         """The rows at these indices. Each tile is loaded at most once."""
         if self.pager.budget is None:
             return self.data.take(indices, axis=0)
+        near = (
+            self.tile_range(int(indices.min()), int(indices.max()) + 1)
+            if len(indices)
+            else range(0)
+        )
+        if len(near) <= min(len(indices), BATCH_TILES if self.is_roomy else 1):
+            self.pager.pin(self, near, write=False)
+            try:
+                return self.data.take(indices, axis=0)
+            finally:
+                self.pager.unpin(self, near)
         values = np.empty((len(indices), *self.data.shape[1:]), self.data.dtype)
         order = np.argsort(indices, kind="stable")
         tiles, starts = np.unique(indices[order] // self.tile_rows, return_index=True)
