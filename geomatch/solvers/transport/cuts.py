@@ -19,11 +19,11 @@ def fractions(seed: int, count: int) -> Floats:
     return np.asarray(np.modf((seed + 1) * GOLDEN * places + np.sqrt(places + 1.0))[0])
 
 
-@kernel
-def _mirror(
-    a: Floats, b: Floats, rows: Indices, columns: Indices, normal: Floats, into: Floats
+@inline
+def _mirror_in(
+    dim: int, a: Floats, b: Floats, ends: tuple[Indices, Indices], normal: Floats, into: Floats
 ) -> None:
-    dim, across = len(normal), pointer(normal, 0)
+    (rows, columns), across = ends, pointer(normal, 0)
     for k in range(len(rows)):
         head, place, along = pointer(b, columns[k] * dim), pointer(into, k * dim), 0.0
         tail = pointer(a, rows[k] * dim) if 0 <= rows[k] < len(a) else head
@@ -33,13 +33,25 @@ def _mirror(
             place[axis] = tail[axis] + head[axis] - 2 * along * across[axis]
 
 
+@kernel
+def _mirror(
+    a: Floats, b: Floats, ends: tuple[Indices, Indices], normal: Floats, into: Floats
+) -> None:
+    if len(normal) == 2:  # a constant, so that the loops over the axes are unrolled
+        _mirror_in(2, a, b, ends, normal, into)
+    elif len(normal) == 3:
+        _mirror_in(3, a, b, ends, normal, into)
+    else:
+        _mirror_in(len(normal), a, b, ends, normal, into)
+
+
 def positions(a: Floats, b: Floats, rows: Indices, columns: Indices, seed: int) -> Floats:
     """Twice the entries' midpoints, mirrored in a plane that the seed chooses.
 
     An entry whose row is not one of `a` is spare capacity, and lies at its column.
     """
     normal, places = fractions(seed, b.shape[1]) - 0.5, np.empty((len(rows), b.shape[1]))
-    _mirror(a, b, rows, columns, normal / np.sqrt(sum(np.square(normal).tolist())), places)
+    _mirror(a, b, (rows, columns), normal / np.sqrt(sum(np.square(normal).tolist())), places)
     return places
 
 

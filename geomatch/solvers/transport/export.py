@@ -6,10 +6,11 @@ from geomatch.geometry.kd_order import Side as Labelled
 from geomatch.kernels.products import exact_dot
 from geomatch.kernels.sums import exact_sum
 from geomatch.runtime.snapshots import ABSENT
+from geomatch.runtime.tasks import Span
 from geomatch.solvers.transport.indexing import permute
 from geomatch.solvers.transport.levels import order_rows
 from geomatch.solvers.transport.masses import column_of, read_weights, to_user
-from geomatch.solvers.transport.state import MASS, SPARE, A, B, Table, Work
+from geomatch.solvers.transport.state import MASS, A, B, Table, Work
 
 DISTANCE = MASS + 1  # in the table that is sorted
 WIDTH = DISTANCE + 1
@@ -21,15 +22,16 @@ def list_entries(work: Work, _: int) -> bool:
     if work.is_starting:
         state.draft.rows = work.zeros(plan.count, np.float64, WIDTH)
         state.ballots, state.hints = [], ABSENT
-    span = work.next_span(plan.count, work.space.metric.dim)
-    entries = plan.rows.read(*span)
-    entries = entries[entries[:, A] != SPARE] if work.has_capacity else entries
-    labels = [side.labels.take(entries[:, k]) for k, side in enumerate(state.sides)]
-    distances = work.space.costs(
-        *(cloud.points.take(entries[:, k]) for k, cloud in enumerate(work.clouds))
-    )
-    state.draft.append(np.column_stack([*labels, to_user(work, entries[:, MASS]), distances]))
-    if span[1] < plan.count:
+
+    def listed(span: Span) -> np.ndarray:
+        entries = work.without_spare(plan.rows.read(*span))
+        labels = [side.labels.take(entries[:, k]) for k, side in enumerate(state.sides)]
+        ends = (cloud.points.take(entries[:, k]) for k, cloud in enumerate(work.clouds))
+        return np.column_stack([*labels, to_user(work, entries[:, MASS]), work.space.costs(*ends)])
+
+    for rows in work.each_next_span(listed, plan.count, max(work.space.metric.dim, WIDTH)):
+        state.draft.append(rows)
+    if not work.is_past(plan.count):
         return False
     state.plan, state.spare_arrays = state.draft, [work.zeros(state.draft.count, np.int32)]
     return True

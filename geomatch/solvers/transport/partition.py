@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
 from geomatch.runtime.snapshots import ABSENT
-from geomatch.runtime.tasks import WorkerPool
+from geomatch.runtime.tasks import Span, WorkerPool
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.cuts import fractions, positions
 from geomatch.solvers.transport.indexing import put
@@ -128,13 +128,18 @@ def find_blocks(work: Work, _: int) -> bool:
     state, blocks = work.state, work.state.blocks
     if blocks.owners is ABSENT:
         return True
-    span = work.next_span(state.plan.count, MASS + 1)
-    places = _positions_of(work.clouds, state.plan.rows.read(*span), state.schedule.rounds)
-    owners = np.empty(len(places), np.int32)
-    _find_blocks(blocks.cuts.read(), places, owners)
-    blocks.owners.write(span[0], owners)
+
+    def find(span: Span) -> NDArray[np.int32]:
+        places = _positions_of(work.clouds, state.plan.rows.read(*span), state.schedule.rounds)
+        owners = np.empty(len(places), np.int32)
+        _find_blocks(cuts, places, owners)
+        return owners
+
+    start, cuts = state.cursor.position, blocks.cuts.read()
+    owners = np.concatenate(work.each_next_span(find, state.plan.count, MASS + 1))
+    blocks.owners.write(start, owners)
     counts = blocks.ends.read() + np.bincount(owners, minlength=blocks.ends.rows)
-    is_last = span[1] == state.plan.count
+    is_last = work.is_past(state.plan.count)
     blocks.ends.write(0, np.cumsum(counts) - counts if is_last else counts)
     return is_last
 

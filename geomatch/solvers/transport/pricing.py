@@ -18,7 +18,7 @@ from geomatch.solvers.transport import schedule
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.indexing import Merge, put
 from geomatch.solvers.transport.masses import BOUNDLESS
-from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Range, Verdict, Work
+from geomatch.solvers.transport.state import MASS, A, B, Cloud, Range, Verdict, Work
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
@@ -34,7 +34,7 @@ def geometry_of(work: Work) -> Geometry:
 
 def note_hints(work: Work, entries: NDArray[np.int64]) -> None:
     """Remember a column of each row, where a search for its best may start."""
-    real = entries[entries[:, A] != SPARE] if work.has_capacity else entries
+    real = work.without_spare(entries)
     put(work.pool, work.state.hints, real[:, A], real[:, B])
 
 
@@ -44,12 +44,16 @@ def add_up_costs(work: Work, _: int) -> bool:
     if work.is_starting:
         state.cost, state.hints = 0, work.zeros(a.size, np.int32)
         state.duals, state.ballots = work.zeros(a.size, np.float64), []
-    span = work.next_span(state.plan.count, MASS + 1)
-    entries = state.plan.rows.read(*span)
-    costs = geometry_of(work).costs(a.points, b.points, entries[:, A], entries[:, B])
-    state.cost += exact_dot(costs, entries[:, MASS])
-    note_hints(work, entries)
-    return span[1] == state.plan.count
+
+    def cost_of(span: Span) -> tuple[NDArray[np.int64], int]:
+        entries = state.plan.rows.read(*span)
+        costs = geometry_of(work).costs(a.points, b.points, entries[:, A], entries[:, B])
+        return entries, exact_dot(costs, entries[:, MASS])
+
+    for entries, cost in work.each_next_span(cost_of, state.plan.count, MASS + 1):
+        state.cost += cost
+        note_hints(work, entries)
+    return work.is_past(state.plan.count)
 
 
 class _Search(NamedTuple):
@@ -138,13 +142,16 @@ def share_slack(work: Work, _: int) -> bool:
     lowers many duals. From halfway to what the plan asks, the transform back mends that price.
     """
     state, (a, b) = work.state, work.clouds
-    span = work.next_span(state.plan.count, MASS + 1)
-    entries = state.plan.rows.read(*span)
-    rows, columns, masses = (entries[entries[:, A] != SPARE] if work.has_capacity else entries).T
-    values = geometry_of(work).costs(a.points, b.points, rows, columns) + state.prices.take(columns)
-    shares = masses / (a.masses.take(rows) + b.masses.take(columns))
-    put(work.pool, state.duals, rows, (values - state.duals.take(rows)) * shares, Merge.ADD)
-    return span[1] == state.plan.count
+
+    def rises_in(span: Span) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        rows, columns, masses = work.without_spare(state.plan.rows.read(*span)).T.copy()
+        costs = geometry_of(work).costs(a.points, b.points, rows, columns)
+        shares = masses / (a.masses.take(rows) + b.masses.take(columns))
+        return rows, (costs + state.prices.take(columns) - state.duals.take(rows)) * shares
+
+    for rows, rises in work.each_next_span(rises_in, state.plan.count, MASS + 1):
+        put(work.pool, state.duals, rows, rises, Merge.ADD)
+    return work.is_past(state.plan.count)
 
 
 def hint_columns(work: Work, _: int) -> bool:

@@ -11,7 +11,7 @@ WHOLE = 1 << 60  # as a block's size: the whole plan
 MIN_ROUNDS, MAX_ROUNDS = 3, 8  # at one size: the first few rounds' votes cover the cuts
 # After each round of simplex blocks on a coarse level, the gap that shows a plan to be right at
 # long range. A fault there doubles with each finer level, where it also takes longer to mend.
-COARSE_GAPS = 0.01, 0.018, 0.025, 0.05
+COARSE_GAPS = 0.01, 0.022, 0.03, 0.05
 WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
 # The largest gaps, in goals, at which a step is worth trying.
 TIGHTENING_REACH = 8  # after the opening
@@ -49,9 +49,11 @@ def demand(work: Work) -> Demand:
     """What this round asks of each block."""
     state, now = work.state, work.state.schedule
     passes = WHOLE_PASSES << now.whole_rounds if now.block_size == WHOLE else BLOCK_PASSES
+    # A coarse level has no round for its large patches, and the finer ones inherit its faults.
+    middle = sizes.MIDDLE_PATCHES + sizes.LARGE_PATCHES * bool(_levels_left(work))
     patch_sizes = {
         Treatment.OPENING: sizes.OPENING_PATCHES,
-        Treatment.PATCHES: sizes.MIDDLE_PATCHES,
+        Treatment.PATCHES: middle,
         Treatment.PATCHES_AND_SINKHORN: sizes.LARGE_PATCHES,
     }.get(now.treatment, ())
     slack = min(now.gap or 1.0, 1.0) * work.mean_cost if is_sinkhorn_round(work) else None

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from geomatch.ctransform.interface import CTransform
 from geomatch.geometry.costs import Space
@@ -17,13 +19,14 @@ from geomatch.kernels.products import UNIT
 from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.sweeps import Cursor
-from geomatch.runtime.tasks import Span, copy_rows
+from geomatch.runtime.tasks import R, Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
 REVISION = 3
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
+SPANS_AT_ONCE = 8  # whatever the threads, so that the bits do not depend on them
 
 
 class Cloud(NamedTuple):
@@ -302,6 +305,17 @@ class Work:
         cursor = self.state.cursor
         start, cursor.position = cursor.position, min(cursor.position + copy_rows(width), count)
         return start, cursor.position
+
+    def each_next_span(self, task: Callable[[Span], R], count: int, width: int = 1) -> list[R]:
+        """The same for several spans, on all threads. The task only reads the state."""
+        spans = [self.next_span(count, width) for _ in range(SPANS_AT_ONCE)]
+        return self.pool.each(task, [span for span in spans if span[0] < span[1]])
+
+    def is_past(self, count: int) -> bool:
+        return self.state.cursor.position == count
+
+    def without_spare(self, entries: NDArray[np.int64]) -> NDArray[np.int64]:
+        return entries[entries[:, A] != SPARE] if self.has_capacity else entries
 
     def keep(self, values: np.ndarray) -> PagedArray:
         """A small array, in a form that the state can hold."""

@@ -54,15 +54,20 @@ def compare_votes(work: Work, _: int) -> bool:
         state.links = Table(
             work.zeros(count * ROUNDS * (ROUNDS - 1) // 2, np.float64, len(Links._fields))
         )
-    span = work.next_span(count, PRICE + 1)
-    weights, blocks, prices = _read(state.ballots, span)
-    total = _total(weights)
-    for one, other in itertools.combinations(range(len(weights)), 2):
-        keys, link = np.unique(blocks[one] << 32 | blocks[other], return_inverse=True)
-        shared = weights[one] * weights[other] / total
-        sums = (np.bincount(link, x) for x in (shared, shared * (prices[other] - prices[one])))
-        state.links.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, *sums]))
-    return span[1] == count
+
+    def links_in(span: Span) -> list[Floats]:
+        weights, blocks, prices = _read(state.ballots, span)
+        total, found = _total(weights), []
+        for one, other in itertools.combinations(range(len(weights)), 2):
+            keys, link = np.unique(blocks[one] << 32 | blocks[other], return_inverse=True)
+            shared = weights[one] * weights[other] / total
+            sums = (np.bincount(link, x) for x in (shared, shared * (prices[other] - prices[one])))
+            found.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, *sums]))
+        return found
+
+    for links in itertools.chain(*work.each_next_span(links_in, count, PRICE + 1)):
+        state.links.append(links)
+    return work.is_past(count)
 
 
 def fit_shifts(work: Work, _: int) -> bool:

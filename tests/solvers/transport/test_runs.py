@@ -37,6 +37,7 @@ def test_a_run_goes_on_from_a_snapshot_after_every_slice(dim, limits, tmp_path, 
     use_small_blocks(monkeypatch)
     monkeypatch.setattr(tasks, "SLICE_SECONDS", 0)
     monkeypatch.setattr("geomatch.solvers.transport.state.copy_rows", lambda width: 512)
+    monkeypatch.setattr("geomatch.solvers.transport.state.SPANS_AT_ONCE", 2)
     a, b, weights_a, weights_b = weighted(900, 700, dim)
     a[:50], weights_b[:50] = a[50:100], 0
     with open_store(tmp_path) as store, store.open_run("slices"):
