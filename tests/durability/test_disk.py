@@ -77,4 +77,4 @@ def test_the_store_stays_within_about_three_times_its_live_size(tmp_path, monkey
     geomatch.match(*np.random.default_rng(0).random((2, 20_000, 2)), store=tmp_path)
     assert len(live) > 30
     assert max(stored) < 3 * max(live)
-    assert stored[-1] < 3.5 * live[-1]
+    assert (tmp_path / "data.mdb").stat().st_size < 3.5 * live[-1]

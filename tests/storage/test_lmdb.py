@@ -20,7 +20,7 @@ from geomatch_storage.backends.lmdb_structure import Structure
 from geomatch_storage.offline.census import take_census
 from geomatch_storage.offline.collecting import collect_garbage
 from geomatch_storage.paging import Tile
-from tests.storage.trees import commit_trees, reachable
+from tests.storage.trees import commit_trees, put_tree, reachable
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -261,3 +261,12 @@ def test_other_threads_read_and_put_while_one_writes(tmp_path, monkeypatch):
         assert done == [(tiles, [None, None])]
     with open_store(tmp_path) as store:
         assert store.get_many(ids, Tile) == tiles
+
+
+def test_a_bloated_file_is_compacted_once_its_run_is_closed(tmp_path):
+    with open_store(tmp_path) as store:
+        with store.open_run("a") as run:
+            run.commit(put_tree(store, "abcdefgh", size=1 << 20), {})
+            run.commit(put_tree(store, "i"), {}, finished=True)
+            assert store.backend.stored_bytes() > 8 << 20
+        assert store.backend.stored_bytes() < 1 << 20

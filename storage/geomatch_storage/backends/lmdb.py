@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -11,7 +11,7 @@ from geomatch_storage.backends import Guard
 from geomatch_storage.backends.folder import open_folder
 from geomatch_storage.backends.lmdb_file import LmdbFile
 from geomatch_storage.batches import by_count, by_size
-from geomatch_storage.errors import DamagedError, StoreFullError, translating_os_errors
+from geomatch_storage.errors import DamagedError, StoreError, StoreFullError, translating_os_errors
 from geomatch_storage.ids import ID_BYTES
 
 # A transaction's dirty pages stay in memory until it commits.
@@ -34,7 +34,8 @@ class LmdbBackend:
     ) -> None:
         self._folder = open_folder(path, create=create and not readonly, durable=durable)
         self._durable = durable
-        self._closed = False
+        self._closed = self._has_released = False
+        self._tokens: set[int] = set()  # of the runs that are open through this handle
         self.location: str | None = self._folder.path
 
     def get(self, ids: Sequence[bytes], near: Sequence[str] = ()) -> Iterator[bytes | None]:
@@ -56,17 +57,22 @@ class LmdbBackend:
             ):
                 return False
         if batch:
-            self._tidy(guard)
+            if guard.value:
+                # LMDB reuses freed pages only after one more commit, which the next put would be.
+                self.swap_ref(guard.name, guard.value, guard.value)
+            self._has_released = True
+            self._tidy()
         return True
 
-    def _tidy(self, guard: Guard) -> None:
+    def _tidy(self) -> None:
+        """Compact a bloated file, but not under an open run, which will soon fill it again."""
+        if self._tokens or not (self._has_released and self._durable) or self._closed:
+            return
+        self._has_released = False
         used = self._folder.transact(lambda file, transaction: file.used_bytes(transaction))
-        if self._durable and self.stored_bytes() > _MAX_BLOAT * used + _MIN_SAVING:
+        if self.stored_bytes() > _MAX_BLOAT * used + _MIN_SAVING:
             with suppress(StoreFullError):  # the free pages will be used again in any case
-                return self.compact()
-        if guard.value:
-            # LMDB reuses freed pages only after one more commit, which the next put would be.
-            self.swap_ref(guard.name, guard.value, guard.value)
+                self.compact()
 
     def held(self, owner: str) -> Iterator[bytes]:
         return (key[-ID_BYTES:] for key in self._keys("held", _prefix(owner)))
@@ -110,8 +116,16 @@ class LmdbBackend:
     def ref_names(self) -> list[str]:
         return [key.decode(errors="replace") for key in self._keys("refs", b"")]
 
-    def announce(self, token: int) -> AbstractContextManager[None]:
-        return self._folder.announce(token)
+    @contextmanager
+    def announce(self, token: int) -> Iterator[None]:
+        with self._folder.announce(token):
+            self._tokens.add(token)
+            try:
+                yield
+            finally:
+                self._tokens.discard(token)
+        with suppress(StoreError):  # the run may be closing after an error that says more
+            self._tidy()
 
     def is_alive(self, token: int) -> bool | None:
         return self._folder.is_alive(token)
