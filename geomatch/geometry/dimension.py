@@ -19,7 +19,7 @@ NEAR, FAR = 2, 16  # the ranks of the two neighbours whose distances are compare
 # A tree wins from 2^(BASE + GROWTH * dimension) * coordinates^WIDTH_POWER points on. This is fitted
 # to 8,000 uniform points of 3 to 9 dimensions, in 9 and 48 coordinates.
 BASE, GROWTH, WIDTH_POWER = 3.5, 1.4, 0.7
-NO_PRODUCT = 2.0  # off the base, for metrics whose dense pass gets no help from BLAS
+NO_PRODUCT = 2.0  # off the base, for metrics whose dense pass has no matrix product
 
 
 def _sample(points: PagedArray, dim: int) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ from geomatch.runtime.loading import LOAD_KEY
 from geomatch.runtime.solver import Context, M, Method, Solver
 from geomatch.runtime.steps import DONE, FIRST_STEP
 from geomatch_storage import Id, Store
+from geomatch_storage.paging import PagedArray
 
 
 class Job:
@@ -56,6 +57,9 @@ class Job:
             step = self._saved.steps[name]
 
         def save(step: str, progress: Progress) -> None:
+            # On all threads, one hashes while another writes.
+            pool = self._context.pool
+            pool.each(lambda unsaved: PagedArray.flush_tile(*unsaved), pool.pager.unsaved())
             self._note(name, method, step)
             self._commit(progress)
 

@@ -182,6 +182,11 @@ class Pager:
             array.dirty[tile] = False
         self._release(array, tiles)
 
+    def unsaved(self) -> list[tuple[PagedArray, int]]:
+        """The tiles that have changed and may be evicted. With no budget there are none."""
+        with self._lock:
+            return [(array, tile) for array, tile in self._idle if array.dirty[tile]]
+
     def set_budget(self, budget: int) -> None:
         """Change the budget, and evict down to it."""
         self.budget = budget
@@ -364,10 +369,14 @@ class PagedArray:
         """Store the tiles that changed, and return the ID of each tile."""
         tile = self.dirty.find(1)
         while tile >= 0:
-            self.dirty[tile] = False
-            self.save_tile(tile)
+            self.flush_tile(tile)
             tile = self.dirty.find(1, tile + 1)
         return self.tiles
+
+    def flush_tile(self, tile: int) -> None:
+        """Store a tile that changed. No window may be open on it."""
+        self.dirty[tile] = False
+        self.save_tile(tile)
 
     def save(self) -> Id:
         """Store the array. No window may be open on it."""

@@ -127,7 +127,8 @@ class Partition:
             return rows.take(order, axis=0), np.bincount(blocks)
 
         ends = self._blocks.ends
-        for rows, counts in self._work.next_tasks(sort, self._spans, 2 * len(self._spans)):
+        skip = 2 * len(self._spans)
+        for rows, counts in self._work.next_tasks(sort, self._spans, skip, gives_rows=True):
             start = 0
             for block in np.flatnonzero(counts).tolist():
                 stop = start + counts.item(block)

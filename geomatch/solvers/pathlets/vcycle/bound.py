@@ -104,7 +104,7 @@ class Bound:
             _ascend(state, block)
 
         blocks = Spans(state.a.partners.rows, BLOCK_ROWS)
-        sweep(state.pool, ascend, blocks, course.cursor)
+        sweep(state.pool, ascend, blocks, course.cursor, slices=4)  # its tasks are long
         if course.cursor.is_past(blocks):
             course.sweeps, course.swept_at = course.sweeps + 1, state.pricings
             course.cursor, state.stage = Cursor(), Stage.REBUILD_REVERSE_TREE

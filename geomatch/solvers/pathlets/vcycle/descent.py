@@ -96,7 +96,7 @@ def match_in_leaves(work: Work, depth: int) -> bool:
         here.edges, state.free_ends = work.new_edges(here.count), [0, 0]
         state.depths.append(Depth(0, work.new_sides(here.count)))
     below = state.depths[depth + 1]
-    for edges, free in work.next_tasks(find, spans):
+    for edges, free in work.next_tasks(find, spans, gives_rows=True):
         here.edges.write(here.matched, edges)
         here.matched += len(edges)
         for colour, side in enumerate(below.sides):

@@ -22,7 +22,7 @@ from geomatch_storage.paging import PagedArray
 R = TypeVar("R")
 
 BLOCK_ROWS = 1 << 15  # of one task. It follows no cap on memory, since the result depends on it
-SLICE_SECONDS = 0.5  # where a slice ends has no bearing on the result
+SLICE_SECONDS = 1.0  # long against a task, for which the others wait at its end
 _TASKS_A_WORKER = 16  # in one slice at most
 
 
@@ -151,16 +151,22 @@ class Work:
         return self.arrays.zeros(rows, np.float64, 2 * self.dim + 2)
 
     def next_tasks(
-        self, task: Callable[[Span], R], spans: Sequence[Span], skip: int = 0
+        self,
+        task: Callable[[Span], R],
+        spans: Sequence[Span],
+        skip: int = 0,
+        gives_rows: bool = False,
     ) -> list[R]:
         """Do a slice of the spans at the cursor, of which `skip` counts earlier passes' tasks.
 
-        The results are in order, and the cursor has moved past them.
+        The results are in order, and the cursor has moved past them. If the task `gives_rows`,
+        these are held until the slice ends.
         """
         pool, budget, start = self.context.pool, self.context.budget, self.state.cursor - skip
         at_once = _TASKS_A_WORKER * pool.workers
-        if budget is not None:
-            at_once = min(at_once, max(budget // task_bytes(self.dim), 1))
+        fitting = at_once if budget is None else max(budget // task_bytes(self.dim), 1)
+        if gives_rows or fitting < pool.workers:
+            at_once = min(at_once, fitting)
         results = pool.each(task, spans[start : start + at_once], SLICE_SECONDS)
         self.state.cursor += len(results)
         return results
