@@ -8,6 +8,7 @@ of vector comparisons over all edges, which for a small tree is faster than to f
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import LANES
@@ -40,15 +41,15 @@ TIMES = 4 * LANES  # times that are compared at once
 SEARCH = 3  # rows that are compared for each pivot
 MAX_PIVOTS = 16  # for each node; ties could else cycle, as the basis is not strongly feasible
 
-Times = np.typing.NDArray[np.int16]
+Times = NDArray[np.int16]  # enough for a tree of 8,000 edges
 
 
 class Tour(NamedTuple):
     """A spanning tree of `size` edges, and a closed walk that takes each once in each direction.
 
     The walk leaves an edge's row by it at its time in `forth`, and its column at that in `back`.
-    So the nodes on its column's side are those with a time in `visits` between the two. The
-    arrays have room for `TIMES` more.
+    So the nodes on its column's side are those with a time in `visits` from the first round to
+    the second. `signs` marks a pivot's cycle. The arrays have room for `TIMES` more.
     """
 
     size: int
@@ -66,7 +67,7 @@ class Tour(NamedTuple):
 def start_tour(tour: Tour, basis: Basis) -> None:
     """Walk round a basis from its root. Each node's edge to its parent takes the node's number."""
     forth, back, visits = pointer(tour.forth, 0), pointer(tour.back, 0), pointer(tour.visits, 0)
-    root, clocks = tour.size, pointer(tour.signs, 0)
+    root, clocks = tour.size, pointer(tour.signs, 0)  # when the walk is next at each node
     for times in (forth, back, visits):
         store(times, root, splat(np.int16(0), TIMES))
     clocks[root], node = 0, basis.following[root]
@@ -109,7 +110,13 @@ def _send(tour: Tour, amount: int) -> int:
 
 @inline
 def _since(times: Lanes, start: int, length: int) -> Lanes:
+    """Times on the same closed walk, if it begins at `start`."""
     return where(times < start, times + (length - start), times - start)
+
+
+@inline
+def _since_one(time: int, start: int, length: int) -> int:
+    return time - start + length * (time < start)
 
 
 @inline
@@ -131,13 +138,10 @@ def _pivot(tour: Tour, source: int, sink: int, cost: float, held: int) -> None:
         _send(tour, held)
         return
     edge, length = _send(tour, amount), 2 * tour.size
-    start = tour.forth[edge] + 1
-    middle, first, second = tour.back[edge] + 1 - start, tour.visits[source], tour.visits[sink]
-    middle += length * (middle < 0)
-    first, second = (
-        (first - start) + length * (first < start),
-        (second - start) + length * (second < start),
-    )
+    start = tour.forth[edge] + 1  # from here, the walk goes round the sink's side first
+    middle = _since_one(tour.back[edge] + 1, start, length)
+    first = _since_one(tour.visits[source], start, length)
+    second = _since_one(tour.visits[sink], start, length)
     change = tour.potentials[source] - tour.potentials[sink] + (-cost if is_forward else cost)
     for at in range(0, tour.size + 1, TIMES):
         for arcs in (tour.forth, tour.back):

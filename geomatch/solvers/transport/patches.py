@@ -66,7 +66,10 @@ class _Patches(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """For the patch in hand: each of the block's nodes' number in it or -1, and the reverse."""
+    """For the patch in hand: each of the block's nodes' number in it or -1, and the reverse.
+
+    `tour` takes over the flows and potentials of `basis`. `packets` holds the columns' points.
+    """
 
     numbers: Indices
     nodes: Indices
@@ -173,6 +176,7 @@ def _weigh(places: Floats, chosen: Indices, room: _Room, rows: int, columns: int
 def _solve_patch(
     block: _Block, patches: _Patches, chosen: Indices, tolerance: float, room: _Room
 ) -> tuple[Tour, int, int]:
+    """Returns the optimal tree, the number of rows, and the width of the matrix."""
     count, own, tree = len(chosen), room.entries, room.basis
     entries = Edges(own.tails[:count], own.heads[:count], own.costs[:count])
     rows = _number(patches.entries.tails, chosen, room, widened(0), entries.tails)

@@ -32,12 +32,26 @@ ELASTICITY = 0.1  # of a column's mass: enough to stand for the edges that are n
 MAX_BOOSTED = 1.4  # of a step's factor: to overrelax a larger one can diverge
 MAX_STEP = 4.0  # of a column's factor, so that one which has lost its edges does not run away
 MAX_HALVINGS = 20.0  # an edge with less flow sits out the stage
+MAX_EXPONENT = 256.0  # of two in a scale, either way: no product of a few overflows
+
+
+class _Market(NamedTuple):
+    """Edges from rows to columns with their reduced costs, and the masses that both should carry.
+
+    `outside` is each column's mass on other edges, and `floors` the least that its price may rise.
+    """
+
+    edges: Edges
+    supplies: Floats
+    demands: Floats
+    outside: Floats
+    floors: Floats
 
 
 class _Side(NamedTuple):
     """Rows or columns, padded to whole vectors. An edge's flow is its kernel times both scales.
 
-    A node should carry its mass, and `outside` times its scale is what other blocks give it.
+    A node should carry its mass, and `outside` times its scale is what other edges give it.
     """
 
     ends: Indices
@@ -60,14 +74,15 @@ def _rescale(side: _Side, other: _Side, kernels: Floats, boost: float, limit: fl
         factor = load(side.masses, at, LANES) / (load(sums, at, LANES) * old)
         factor = minimum(maximum(factor, 1 / limit), limit)
         near = minimum(maximum(factor, 1 / MAX_BOOSTED), MAX_BOOSTED)
-        logarithm = (near - 1.0) / (near + 1.0) * (2 * boost)
-        factor *= logarithm * (logarithm * 0.5 + 1.0) + 1.0
+        exponent = (near - 1.0) / (near + 1.0) * (2 * boost)  # about log(near ** boost)
+        factor *= exponent * (exponent * 0.5 + 1.0) + 1.0
         store(side.scales, at, minimum(old * factor, load(side.ceilings, at, LANES)))
         store(sums, at, load(side.outside, at, LANES))
 
 
 @kernel
 def _iterate(rows: _Side, columns: _Side, kernels: Floats, count: int) -> None:
+    """The first step and the last two are plain, which damps the ringing of the others."""
     for number in range(count):
         boost = 1 - FRICTION / count if 0 < number < count - 2 else 0.0
         _rescale(rows, columns, kernels, boost, np.inf)
@@ -75,19 +90,20 @@ def _iterate(rows: _Side, columns: _Side, kernels: Floats, count: int) -> None:
 
 
 @kernel
-def _apply(values: Floats, is_logarithm: bool) -> None:
+def _convert(values: Floats, to_logarithms: bool) -> None:
+    """Take log2 or exp2 in place. NumPy's would give other bits on other machines."""
     for at in range(0, len(values), LANES):
         given = load(values, at, LANES)
-        store(values, at, log2(given) if is_logarithm else exp2(minimum(given, 256.0)))
+        bounded = minimum(maximum(given, -MAX_EXPONENT), MAX_EXPONENT)
+        store(values, at, log2(given) if to_logarithms else exp2(bounded))
 
 
-def _padded(values: Floats, filling: float = 1.0) -> Floats:
-    return np.append(values, np.full(-len(values) % LANES, filling))
+def _padded(values: Floats) -> Floats:
+    return np.append(values, np.ones(-len(values) % LANES))
 
 
 def _exp2(values: Floats) -> Floats:
-    """NumPy's has other bits on other machines."""
-    _apply(padded := _padded(values), False)
+    _convert(padded := _padded(values), False)
     return padded[: len(values)]
 
 
@@ -134,46 +150,47 @@ def _candidates(
 
 
 def _side(ends: Indices, masses: Floats, outside: Floats, ceilings: Floats) -> _Side:
-    outside = _padded(outside)
-    ones = np.ones(len(outside))
-    return _Side(ends, _padded(masses), outside, _padded(ceilings), ones, outside.copy())
+    masses, outside, ceilings = map(_padded, (masses, outside, ceilings))
+    return _Side(ends, masses, outside, ceilings, np.ones(len(masses)), outside.copy())
+
+
+def _after_stage(market: _Market, rises: Floats, scale: float, count: int) -> Floats:
+    """The prices' rises after so many iterations, in which `scale` halves an edge's flow."""
+    edges, supplies, demands, outside, floors = market
+    room, unbounded = Edges(*map(np.empty_like, edges)), np.full(len(supplies), np.inf)
+    active = room.at(slice(_list_active(edges, rises, scale, unbounded.copy(), room)))
+    kernels = _exp2(active.costs)
+    kernels *= np.minimum(supplies.take(active.tails), demands.take(active.heads))
+    rows = _side(active.tails, supplies, np.zeros(len(supplies)), unbounded)
+    with np.errstate(over="ignore"):
+        outside, ceilings = outside * _exp2(-rises / scale), _exp2((rises - floors) / scale)
+    columns = _side(active.heads, demands, outside, ceilings)
+    _iterate(rows, columns, kernels, count)
+    _convert(columns.scales, True)
+    return rises - scale * columns.scales[: len(rises)]
 
 
 def refined_prices(
     geometry: Geometry, problem: Problem, slack: float, is_damped: bool, host: Host
 ) -> Floats:
-    """`slack` is the mean over the whole plan.
+    """Better prices for a block's columns. `slack` is the mean over the whole plan.
 
-    A column's mass in other blocks answers to its price as if their rows' duals were fixed, so
-    blocks still agree at their cuts.
-    If it `is_damped`, every column has some such mass, so that prices change only locally.
-    With spare capacity no price goes below zero, and a column need not fill at that price.
+    A column's mass in other blocks answers to its price as if those rows' duals were fixed, so
+    blocks still agree at their cuts. If it `is_damped`, every column is given some such mass, so
+    prices change only locally. With spare capacity, a column need not fill at a price of zero.
     """
-    rows, prices, all_entries = len(problem.a), problem.prices, problem.entries
-    all_entries = all_entries._replace(heads=all_entries.heads - np.int32(rows + problem.has_spare))
-    real = np.flatnonzero(all_entries.tails < rows)
-    entries, masses = all_entries.at(real), problem.masses.take(real)
-    supplies = np.bincount(entries.tails, masses).astype(np.float64)
-    demands = problem.column_masses.astype(np.float64)
-    outside = np.maximum(demands - np.bincount(all_entries.heads, problem.masses), 0.0)
-    if is_damped:
-        demands, outside = demands + ELASTICITY * demands, outside + ELASTICITY * demands
+    rows, prices = len(problem.a), problem.prices
+    heads = problem.entries.heads - np.int32(rows + problem.has_spare)
+    real = np.flatnonzero(problem.entries.tails < rows)
+    entries, masses = problem.entries._replace(heads=heads).at(real), problem.masses.take(real)
     slacks, edges = _candidates(geometry, problem, entries, slack, host)
-    slack = max(total_of(slacks, masses) / supplies.sum(), MIN_SLACK * slack)
-    rises, room = np.zeros(len(prices)), Edges(*map(np.empty_like, edges))
+    slack = max(total_of(slacks, masses) / masses.sum(), MIN_SLACK * slack)
+    demands = problem.column_masses.astype(np.float64) * (1 + ELASTICITY * is_damped)
+    outside = np.maximum(demands - np.bincount(heads, problem.masses), 0.0)
+    floors = -prices if problem.has_spare else np.full(len(prices), -np.inf)
+    supplies = np.bincount(entries.tails, masses).astype(np.float64)
+    market, rises = _Market(edges, supplies, demands, outside, floors), np.zeros(len(prices))
     for share, count in STAGES:
         host.check()
-        scale = max(share * slack, sys.float_info.min)
-        tails, heads, costs = room.at(
-            slice(_list_active(edges, rises, scale, np.full(rows, np.inf), room))
-        )
-        kernels = _exp2(costs) * np.minimum(supplies.take(tails), demands.take(heads))
-        unbounded = np.full(max(rows, len(prices)), np.inf)
-        ceilings = (
-            _exp2((prices + rises) / scale) if problem.has_spare else unbounded[: len(prices)]
-        )
-        columns = _side(heads, demands, outside * _exp2(-rises / scale), ceilings)
-        _iterate(_side(tails, supplies, np.zeros(rows), unbounded[:rows]), columns, kernels, count)
-        _apply(columns.scales, True)
-        rises -= scale * columns.scales[: len(prices)]
+        rises = _after_stage(market, rises, max(share * slack, sys.float_info.min), count)
     return prices + rises

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import geomatch
-from geomatch.solvers.transport import schedule, sizes, solver
+from geomatch.solvers.transport import schedule, sinkhorn, sizes, solver
 from geomatch.solvers.transport.state import Stage, Treatment
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
@@ -39,6 +39,22 @@ def test_patches_and_sinkhorn_certify_random_weights(dim, rounds, monkeypatch):
     monkeypatch.setattr(sizes, "PATCHED_SIZE", 16_384)
     certified(*weighted(20_000, dim=dim))
     assert (Treatment.PATCHES_AND_SINKHORN, 3) in rounds
+    assert Treatment.SIMPLEX not in dict(rounds)
+
+
+def test_prices_carried_down_are_refined_if_the_patches_find_worse(rounds, monkeypatch):
+    monkeypatch.setattr(sizes, "PATCHED_SIZE", 16_384)
+    a, b, *weights = weighted(20_000)
+    a[:, 1], b[:, 1] = (np.sin(9 * x[:, 0]) + x[:, 1] / 300 for x in (a, b))
+    damped, refine = [], sinkhorn.refined_prices
+
+    def noting(*given):
+        damped.append(given[-2])
+        return refine(*given)
+
+    monkeypatch.setattr(sinkhorn, "refined_prices", noting)
+    certified(a, b, *weights)
+    assert damped and all(damped)
     assert Treatment.SIMPLEX not in dict(rounds)
 
 

@@ -45,7 +45,7 @@ def geometry():
 
 
 @pytest.mark.parametrize("has_spare", [False, True])
-@pytest.mark.parametrize("count", [1, 17, 60])
+@pytest.mark.parametrize("count", [1, 16, 17, 300])
 def test_one_patch_is_solved_to_the_optimum(count, has_spare):
     problem, costs = block(count, has_spare)
     demand = Demand(0.0, 1.0, 0.0, 0, (3 * count,), None)
@@ -58,21 +58,45 @@ def test_one_patch_is_solved_to_the_optimum(count, has_spare):
     assert not has_spare or found.prices.min() == pytest.approx(0, abs=1e-12)
 
 
-@pytest.mark.parametrize(("noise", "is_damped", "left"), [(0.003, False, 0.05), (0.01, True, 0.5)])
-def test_sinkhorn_mends_noisy_prices(noise, is_damped, left):
-    problem, costs = block(300)
-    given = marginals(problem.entries, problem.masses, len(costs))
-    flows, log = ot.emd(*given, costs, log=True)
+def solved_block(noise, has_spare=False):
+    """An optimal plan with noisy prices, and the function from prices to their bound's loss."""
+    problem, costs = block(300, has_spare)
+    supply, demand = marginals(problem.entries, problem.masses, len(costs))
+    if has_spare:
+        supply[-1], demand = supply[-1] + len(demand), demand + 1
+    flows, log = ot.emd(supply, demand, costs, log=True)
     tails, heads = (ends.astype(np.int32) for ends in flows.nonzero())
-    prices = np.random.default_rng(0).normal(-log["v"], noise)
     problem = problem._replace(
         entries=Edges(tails, heads + np.int32(len(costs)), costs[tails, heads]),
         masses=flows[tails, heads].astype(np.int64),
-        prices=prices,
+        prices=np.abs(np.random.default_rng(0).normal(log["v"].max() - log["v"], noise)),
+        column_masses=demand.astype(np.int64),
     )
-    before = log["cost"] - bound(costs, prices, *given)
-    refined = sinkhorn.refined_prices(geometry(), problem, before / given[0].sum(), is_damped, HERE)
-    assert log["cost"] - bound(costs, refined, *given) < left * before
+    return (
+        problem,
+        lambda prices: (log["cost"] - bound(costs, prices, supply, demand)) / supply.sum(),
+    )
+
+
+@pytest.mark.parametrize(
+    ("noise", "has_spare", "is_damped", "left"),
+    [(0.003, False, False, 0.05), (0.003, True, False, 0.05), (0.01, False, True, 0.5)],
+)
+def test_sinkhorn_mends_noisy_prices(noise, has_spare, is_damped, left):
+    problem, loss = solved_block(noise, has_spare)
+    before = loss(problem.prices)
+    refined = sinkhorn.refined_prices(geometry(), problem, before, is_damped, HERE)
+    assert loss(refined) < left * before
+    assert not has_spare or refined.min() == pytest.approx(0, abs=1e-12)
+
+
+def test_mass_in_other_blocks_holds_a_price_in_place():
+    problem, loss = solved_block(0.003)
+    is_shared = np.arange(len(problem.b)) % 10 == 0
+    problem = problem._replace(column_masses=problem.column_masses * (1 + 1000 * is_shared))
+    refined = sinkhorn.refined_prices(geometry(), problem, loss(problem.prices), False, HERE)
+    changes = np.abs(refined - problem.prices)
+    assert changes[is_shared].mean() < changes[~is_shared].mean() / 10
 
 
 def test_stitching_undoes_each_piece_s_constant():
