@@ -145,7 +145,9 @@ class Schedule:
         if self.is_full or self.stalled > PATIENCE:
             self._plan_full(min(excess, cost), has_unassigned_price)
             return
-        last, largest = self.increment, min(self._max_increment, MAX_OF_EXCESS * excess)
+        # A phase that has cut the mean cost has not had the full use of its increment.
+        last = min(self.increment, self._max_increment)
+        largest = min(self._max_increment, MAX_OF_EXCESS * excess)
         if last:
             enough = AIM * last * min(self.goal * self.mean / excess, 1.0)
             smallest = max(last / DIVISOR, MIN_OF_EXCESS * excess)
