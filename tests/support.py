@@ -11,6 +11,7 @@ import geomatch
 from geomatch.geometry import kd_order
 from geomatch.runtime.tasks import WorkerPool
 from geomatch_storage.paging import Pager
+from tests.certificate.support import scipy_pairs
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -64,6 +65,26 @@ def against_scipy(a, b, eps=0.01, **options):
     assert (result.u[:, None] + result.v <= costs * (1 + 1e-9)).all()
     if len(a) != len(b):
         assert (max(result.u, result.v, key=len) <= 0).all()
+    return result
+
+
+def limit_against_scipy(a, b, eps=0.01, max_distance=None, unmatched_cost=None, **options):
+    """Match under a limit, and check every claim against the truncated matrix."""
+    limits = {"max_distance": max_distance, "unmatched_cost": unmatched_cost}
+    result = geomatch.match(a, b, eps, **limits, **options)
+    geomatch.verify(a, b, result)
+    costs, limit = cost_matrix(a, b, **options), np.inf if max_distance is None else max_distance
+    limit **= 2 if options.get("metric") == "sqeuclidean" else 1
+    each, allowed = limit if unmatched_cost is None else unmatched_cost, costs <= limit
+    best = scipy_pairs(np.where(allowed, costs, np.inf), each)
+    pairs, most = (result.row_ind, result.col_ind), min(costs.shape)
+    optimum, objective = (costs[x].sum() + each * (most - len(x[0])) for x in (best, pairs))
+    assert result.certified and allowed[pairs].all()
+    assert len(set(pairs[0])) == len(set(pairs[1])) == len(result.distances)
+    assert result.objective == pytest.approx(objective, rel=1e-9)
+    assert result.lower_bound <= optimum * (1 + 1e-9) and objective <= (1 + eps) * optimum
+    # SciPy's cosine has an absolute error.
+    assert (result.u[:, None] + result.v <= costs * (1 + 1e-9) + 1e-15)[allowed].all()
     return result
 
 

@@ -6,30 +6,18 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import geomatch
-from tests.certificate.support import scipy_pairs
-from tests.support import METRICS, assert_same_bits, cost_matrix, lattice, name_of, uniform
+from tests.support import (
+    METRICS,
+    assert_same_bits,
+    cost_matrix,
+    lattice,
+    limit_against_scipy,
+    name_of,
+    uniform,
+)
 
 ALL_METRICS = [*METRICS, {"metric": "cosine"}]
 WIDE = 130  # coordinates, which only the dense method takes
-
-
-def against_scipy(a, b, eps=0.01, max_distance=None, unmatched_cost=None, **options):
-    limits = {"max_distance": max_distance, "unmatched_cost": unmatched_cost}
-    result = geomatch.match(a, b, eps, **limits, **options)
-    geomatch.verify(a, b, result)
-    costs, limit = cost_matrix(a, b, **options), np.inf if max_distance is None else max_distance
-    limit **= 2 if options.get("metric") == "sqeuclidean" else 1
-    each, allowed = limit if unmatched_cost is None else unmatched_cost, costs <= limit
-    best = scipy_pairs(np.where(allowed, costs, np.inf), each)
-    pairs, most = (result.row_ind, result.col_ind), min(costs.shape)
-    optimum, objective = (costs[x].sum() + each * (most - len(x[0])) for x in (best, pairs))
-    assert result.certified and allowed[pairs].all()
-    assert len(set(pairs[0])) == len(set(pairs[1])) == len(result.distances)
-    assert result.objective == pytest.approx(objective, rel=1e-9)
-    assert result.lower_bound <= optimum * (1 + 1e-9) and objective <= (1 + eps) * optimum
-    # SciPy's cosine has an absolute error.
-    assert (result.u[:, None] + result.v <= costs * (1 + 1e-9) + 1e-15)[allowed].all()
-    return result
 
 
 def distance_with(neighbours, a, b, options):
@@ -49,8 +37,8 @@ def test_every_metric_from_below_the_spacing_to_beyond_the_input(options, neighb
     n, m = (900, 900) if dim == 2 else (70, 70) if "p" in options else (260, 260)
     a, b = (40 * x - 9 for x in uniform(n, m, dim))
     distance, cost = distance_with(neighbours, a, b, options)
-    against_scipy(a, b, max_distance=distance, **options)
-    against_scipy(a, b[: m // 2], max_distance=distance, unmatched_cost=30 * cost, **options)
+    limit_against_scipy(a, b, max_distance=distance, **options)
+    limit_against_scipy(a, b[: m // 2], max_distance=distance, unmatched_cost=30 * cost, **options)
 
 
 @pytest.mark.parametrize("dim", [1, 3, WIDE])
@@ -70,7 +58,7 @@ def test_either_keyword_alone_and_any_sizes(dim, n, m):
         {"max_distance": 0},
         {"max_distance": 0, "unmatched_cost": 1},
     ):
-        against_scipy(a, b, 1e-4, **limits)
+        limit_against_scipy(a, b, 1e-4, **limits)
 
 
 @pytest.mark.parametrize("dim", [2, WIDE])
@@ -91,7 +79,7 @@ def test_a_lattice_pair_at_exactly_the_limit_is_allowed(dim, metric):
     a = np.pad(lattice(26) * 20, ((0, 0), (0, dim - 2)))
     b = a + np.pad([3, 4], (0, dim - 2))
     for distance, pairs in ((5, len(a)), (np.nextafter(5, 0), 0)):
-        result = against_scipy(a, b, max_distance=distance, unmatched_cost=99, metric=metric)
+        result = limit_against_scipy(a, b, max_distance=distance, unmatched_cost=99, metric=metric)
         assert len(result.row_ind) == pairs
 
 
@@ -99,7 +87,7 @@ def test_a_lattice_pair_at_exactly_the_limit_is_allowed(dim, metric):
 def test_points_that_coincide_may_have_to_part(dim):
     """Pairing the equal points would leave the two ends of each chain too far apart."""
     a = np.pad(lattice(25), ((0, 0), (0, dim - 2)))
-    result = against_scipy(a, a + np.eye(dim)[0], max_distance=1.2, unmatched_cost=1e3)
+    result = limit_against_scipy(a, a + np.eye(dim)[0], max_distance=1.2, unmatched_cost=1e3)
     assert len(result.row_ind) == len(a)
 
 

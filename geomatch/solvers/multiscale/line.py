@@ -1,13 +1,14 @@
 """Stages that solve points on a line outright. The usual pricing then certifies the answer.
 
 The cost is convex, so some optimal matching keeps the order: row i takes target i + k, where k
-never falls along the rows. With equal sizes k is 0.
+never falls along the rows. With equal sizes k is 0. If rows may stay out, `alignment` pairs them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from geomatch.geometry.truncation import Truncation
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.metrics import SQEUCLIDEAN
 from geomatch.kernels.paged import row
@@ -17,7 +18,9 @@ from geomatch.solvers.multiscale.warm_start import write_owners
 from geomatch_storage.windows import Paged, Window
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
+    """Both sides in sorted order, and the rows' partners."""
+
     rows: Paged
     targets: Paged
     partners: Paged
@@ -25,25 +28,27 @@ class _Line(NamedTuple):
     is_squared: bool
 
 
-def _open(state: State, window: Window) -> _Line:
+def open_line(state: State, window: Window) -> Line:
+    """The line as kernels see it."""
     rows, targets = window.paged(state.a.points), window.paged(state.b.points)
     partners = window.paged(state.a.partners, write=True)
-    return _Line(rows, targets, partners, state.a.partners.rows, state.metric.kind == SQEUCLIDEAN)
+    return Line(rows, targets, partners, state.a.partners.rows, state.metric.kind == SQEUCLIDEAN)
 
 
 def applies(state: State) -> bool:
-    """Whether the points lie on a line, and every row needs a partner."""
-    return state.metric.dim == 1 and not state.is_truncated
+    """Whether the points lie on a line."""
+    return state.metric.dim == 1
 
 
 @inline
-def _cost(line: _Line, index: int, target: int) -> float:
+def cost_of(line: Line, index: int, target: int) -> float:
+    """The cost of a pair."""
     offset = row(line.rows, index, 1)[0] - row(line.targets, target, 1)[0]
     return float(offset * offset if line.is_squared else abs(offset))
 
 
 @kernel
-def _bisect(line: _Line, spare: int, half: int) -> None:
+def _bisect(line: Line, spare: int, half: int) -> None:
     """Halve the range of each row's k. `partners` has the low ends, and a range is 2 * `half`.
 
     Rows with one range are a run. Given only the two values of k in its middle, they leave one
@@ -55,7 +60,7 @@ def _bisect(line: _Line, spare: int, half: int) -> None:
         stop, split, excess, pull, upper = start, start, 0.0, 0, low + half
         while stop < line.size and row(line.partners, stop, 1)[0] == low:
             if upper <= spare:
-                gain = _cost(line, stop, stop + upper - 1) - _cost(line, stop, stop + upper)
+                gain = cost_of(line, stop, stop + upper - 1) - cost_of(line, stop, stop + upper)
                 excess += gain
                 if gain == 0:  # among equal targets, a row leans to the side that it lies on
                     is_above = row(line.rows, stop, 1)[0] > row(line.targets, stop + upper, 1)[0]
@@ -76,31 +81,41 @@ def pair(state: State) -> bool:
     if not (half := 1 << spare.bit_length() >> state.cursor.position + 1):
         return True
     with state.pool.window(alone=True) as window:
-        _bisect(_open(state, window), spare, half)
+        _bisect(open_line(state, window), spare, half)
     state.cursor.position += 1
     return False
 
 
 @kernel
-def _raise_neighbours(line: _Line, prices: Paged, start: int, stop: int, step: int) -> float:
-    """Price each next row's target so that this row does not want it. Returns the rows' cost."""
+def _raise_prices(
+    line: Line, cut: Truncation, prices: Paged, start: int, stop: int, step: int
+) -> float:
+    """Price each row's target so that those before it do not want it. Returns the rows' cost.
+
+    It is enough to look back to the last that has a partner.
+    """
     total = 0.0
     for index in range(start, stop, step):
-        own = row(line.partners, index, 1)[0]
-        cost = _cost(line, index, own)
-        total += cost
-        if 0 <= index + step < line.size:
-            other = row(line.partners, index + step, 1)[0]
-            enough = row(prices, own, 1)[0] + (cost - _cost(line, index, other))
-            price = row(prices, other, 1)
-            price[0] = max(price[0], enough)
+        target, other, own = row(line.partners, index, 1)[0], index - step, -1
+        total += cost_of(line, index, target) if target >= 0 else cut.unmatched_cost
+        while target >= 0 and own < 0 and 0 <= other < line.size:
+            own, cost = row(line.partners, other, 1)[0], cost_of(line, other, target)
+            enough = cut.unmatched_cost - cost
+            if own >= 0:
+                enough = row(prices, own, 1)[0] + (cost_of(line, other, own) - cost)
+            if cost <= cut.limit:
+                price = row(prices, target, 1)
+                price[0] = max(price[0], enough)
+            other -= step
     return total
 
 
 def _assign(state: State, start: int, stop: int) -> None:
-    """Turn some rows' k into partners."""
-    partners = state.a.partners.read(start, stop) + np.arange(start, stop, dtype=np.int32)
-    state.a.partners.write(start, partners)
+    """Enter some rows' pairs on both sides."""
+    partners = state.a.partners.read(start, stop).copy()
+    if not state.is_truncated:  # they hold k
+        partners += np.arange(start, stop, dtype=np.int32)
+        state.a.partners.write(start, partners)
     write_owners(state, partners, start, state.b.partners)
 
 
@@ -114,10 +129,9 @@ def price(state: State) -> bool:
         _assign(state, start, stop)
     else:
         with state.pool.window(alone=True) as window:
-            line, prices = _open(state, window), window.paged(state.b.prices, write=True)
-            if sweep == 1:
-                state.schedule.mean += _raise_neighbours(line, prices, start, stop, 1) / count
-            else:
-                _raise_neighbours(line, prices, stop - 1, start - 1, -1)
+            line, prices = open_line(state, window), window.paged(state.b.prices, write=True)
+            rows = (start, stop, 1) if sweep == 1 else (stop - 1, start - 1, -1)
+            cost = _raise_prices(line, state.truncation, prices, *rows)
+        state.schedule.mean += cost / count * (sweep == 1)
     state.cursor.position += 1
     return state.cursor.position == 3 * len(spans)

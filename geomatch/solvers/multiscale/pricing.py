@@ -8,7 +8,7 @@ import numpy as np
 from geomatch.ctransform.interface import FORBIDDEN, CTransform, Effort, Floats, Indices, Minima
 from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.kernels.jit import kernel
-from geomatch.kernels.metrics import Metric
+from geomatch.kernels.metrics import SQEUCLIDEAN, Metric
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span, Spans, copy_rows, search_rows
 from geomatch.solvers.multiscale import candidates
@@ -20,18 +20,19 @@ from geomatch_storage.windows import Window
 
 @kernel
 def _add_up(
-    metric: Metric, partners: Indices, found: Minima, ceiling: float, duals: Floats
-) -> tuple[float, float, float, float]:
+    metric: Metric, partners: Indices, found: Minima, ceiling: float, reach: float, duals: Floats
+) -> tuple[float, float, float, float, float]:
     """The fields of `Totals`."""
-    cost, slack, rounding, min_price = 0.0, 0.0, 0.0, np.inf
+    cost, far_cost, slack, rounding, min_price = 0.0, 0.0, 0.0, 0.0, np.inf
     for k in range(len(partners)):
         present = found.hint_values[k] if partners[k] >= 0 else ceiling
-        cost += found.hint_costs[k] if partners[k] >= 0 else ceiling
+        own = found.hint_costs[k] if partners[k] >= 0 else ceiling
+        cost, far_cost = cost + own, far_cost + max(own - reach, 0.0)
         slack += present - duals[k]
         rounding += min(present * (2 * metric.rounding) + metric.noise, present)
         if partners[k] >= 0:
             min_price = min(min_price, -duals[k])
-    return cost, slack, rounding, min_price
+    return cost, far_cost, slack, rounding, min_price
 
 
 class Pricing(NamedTuple):
@@ -51,6 +52,7 @@ class Pricing(NamedTuple):
     seed: int = 0
     parent_size: int = 1  # of partners in a target, when the targets are a level coarser
     parents: int = 1 << 30
+    reach: float = 0.0  # beyond which a cost counts as far
 
     def __call__(self, window: Window, span: Span) -> Totals:
         points, partners = window.rows(self.points, *span), window.rows(self.partners, *span)
@@ -67,7 +69,7 @@ class Pricing(NamedTuple):
             candidates.write_edges(
                 pairs, partners, found, links, self.ceiling, self.unit, duals, edges
             )
-        return Totals(*_add_up(self.metric, partners, found, self.ceiling, duals))
+        return Totals(*_add_up(self.metric, partners, found, self.ceiling, self.reach, duals))
 
 
 def _coarse_tree(state: State) -> PriceTree:
@@ -140,6 +142,8 @@ def _pricing(state: State, side: Side, tree: PriceTree, keeps: bool) -> Pricing:
         owners=other.partners,
         unit=state.unit,
         seed=state.pricings,
+        # Under a norm, what goes far goes in one pair. A squared cost spreads it over many.
+        reach=0.0 if state.metric.kind == SQEUCLIDEAN else schedule.radius / 2,
     )
 
 

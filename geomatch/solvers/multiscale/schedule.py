@@ -54,6 +54,7 @@ class Schedule:
     last_gap: float = math.inf
     is_stabilised: bool = False
     setbacks: int = 0
+    far_share: float = 1.0  # of the cost, in pairs that are longer than the spacing
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
     def next_level(self, eps: float, level: int, count: int) -> Schedule:
@@ -115,7 +116,8 @@ class Schedule:
 
     @property
     def price_factor(self) -> float:
-        """What the targets' prices are multiplied by. The bound loses at most the rest of it.
+        """What the targets' prices are multiplied by. The bound loses at most the rest of
+        their share in it.
 
         Shrinking can stall short of the goal, so it is off for every other quarter of `PATIENCE`.
         """
@@ -124,7 +126,10 @@ class Schedule:
             and not self.is_full
             and 4 * self.stalled // max(PATIENCE, 1) % 2 == 0
         )
-        return 1 - SHRINKAGE * min(self.last_gap, SLOW) if is_on and self.expects_phase else 1.0
+        if not (is_on and self.expects_phase):
+            return 1.0
+        share = min(self.far_share + self.mean / self.radius, 1.0)
+        return 1 - min(SHRINKAGE * min(self.last_gap, SLOW) / share, SLOW)
 
     @property
     def _max_increment(self) -> float:

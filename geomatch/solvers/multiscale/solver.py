@@ -20,6 +20,7 @@ from geomatch.options import Progress
 from geomatch.runtime.snapshots import ABSENT, save_state
 from geomatch.runtime.solver import Context, Solution
 from geomatch.solvers.multiscale import (
+    alignment,
     coarse_grid,
     dummies,
     full_auction,
@@ -40,6 +41,7 @@ from geomatch.solvers.multiscale.state import Stage as S  # noqa: N817 (for the 
 from geomatch_storage import Id
 
 REPAIR, FIND_PATHS, AUGMENT, CONCLUDE = "repair", "find_paths", "augment", "conclude"
+NEXT_SLACK = 0.75  # of that which the targets' c-transform leaves, what the rows' seldom exceeds
 SPARE = 1 - 2.0**-10  # of the goal; the rest covers the rounding of the sums
 
 
@@ -78,6 +80,7 @@ def _after_pricing(state: State) -> S:
         )
     if state.level and is_drowned:
         return S.REFINE
+    schedule.far_share = totals.far_cost / (totals.cost or 1.0)
     schedule.plan(cost, slack, state.unassigned_price > 0)
     if state.level and schedule.is_stalled:
         return S.REFINE  # only the finest level must reach its goal
@@ -92,8 +95,9 @@ def _after_lowering(state: State) -> S:
     if schedule.is_full:
         return S.NORMALISE
     cost = schedule.mean * state.count(state.a) if state.is_truncated else totals.cost
-    is_met = _is_met(schedule.goal, cost, totals.slack)
-    schedule.expected_gap = totals.slack / (cost - totals.slack) if is_met and cost else math.inf
+    slack = NEXT_SLACK * totals.slack
+    is_met = _is_met(schedule.goal, cost, slack)
+    schedule.expected_gap = slack / (cost - slack) if is_met and cost else math.inf
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
         return S.REFINE
@@ -153,7 +157,9 @@ def _after_coarsest_solve(state: State) -> S:
 def _after_unassigning(state: State) -> S:
     if state.coarse_points is not ABSENT:
         return S.PAIR_CHILDREN
-    return S.PAIR_LINE if line.applies(state) else S.PAIR_REST
+    if line.applies(state):
+        return S.ALIGN_LINE if state.is_truncated else S.PAIR_LINE
+    return S.PAIR_REST
 
 
 def _after_pairing(state: State) -> S:
@@ -177,6 +183,7 @@ LOOP: dict[S, Row] = {
     S.ORDER:                Row(REPAIR, levels.order, S.SOLVE_SMALL),
     S.SOLVE_SMALL:          Row(REPAIR, warm_start.solve_exactly, _after_small_solve),
     S.PAIR_LINE:            Row(REPAIR, line.pair, S.PRICE_LINE),
+    S.ALIGN_LINE:           Row(REPAIR, alignment.align, S.PRICE_LINE),
     S.PRICE_LINE:           Row(REPAIR, line.price, S.NORMALISE),
     # Presolve.
     S.SAMPLE_COINCIDENT:    Row(REPAIR, presolve.sample,

@@ -41,6 +41,7 @@ class Stage(enum.Enum):
     ORDER = "order"
     SOLVE_SMALL = "solve small"
     PAIR_LINE = "pair line"
+    ALIGN_LINE = "align line"
     PRICE_LINE = "price line"
     SAMPLE_COINCIDENT = "sample coincident"
     SORT = "sort"
@@ -115,6 +116,7 @@ class Totals:
     """What a pricing adds up, in the order of the rows."""
 
     cost: float = 0.0  # with the rows that are left out
+    far_cost: float = 0.0  # the part of it that a point's neighbours cannot account for
     slack: float = 0.0
     rounding: float = 0.0
     min_price: float = math.inf  # on a row with a partner
@@ -122,6 +124,7 @@ class Totals:
     def add(self, parts: Sequence[Totals]) -> None:
         for part in parts:
             self.cost, self.slack = self.cost + part.cost, self.slack + part.slack
+            self.far_cost += part.far_cost
             self.rounding += part.rounding
             self.min_price = min(self.min_price, part.min_price)
 
@@ -135,6 +138,19 @@ class Presolve:
     read_b: int = 0
     count: int = 0
     points: PagedArray = ABSENT
+
+
+@attrs.define
+class Alignment:
+    """The passes that pair points on a line under a limit. `cost` is the last at this `stride`."""
+
+    stride: int
+    cost: float = math.inf
+    place: int = 0
+    known: PagedArray = ABSENT
+    path: PagedArray = ABSENT
+    costs: PagedArray = ABSENT
+    moves: PagedArray = ABSENT
 
 
 @attrs.define
@@ -199,6 +215,7 @@ class State:
     max_coordinate: float = 0.0
     unordered: list[Cell] = attrs.Factory(list)
     presolve: Presolve = attrs.Factory(Presolve)
+    alignment: Alignment | None = None
     coarse_points: PagedArray = ABSENT  # of `a`, during a warm start
     schedule: Schedule = attrs.Factory(Schedule)
 

@@ -56,4 +56,5 @@ def warm_up() -> None:
     _solve(a, b, _stall)
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())
+    _solve(a[1:, :1].copy(), b[:, :1].copy(), options=Options(unmatched_cost=0.001))
     load_splitting()
