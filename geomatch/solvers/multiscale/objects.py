@@ -30,12 +30,6 @@ def targets_of(state: State, objects: Indices) -> Indices:
     return np.where(objects < partners.rows, first, objects - np.int32(partners.rows + 1))
 
 
-def objects_of(state: State, targets: Indices) -> Indices:
-    """The object that stands for each target."""
-    owners = state.b.partners.take(targets)
-    return np.where(owners < 0, targets + np.int32(state.a.partners.rows + 1), owners)
-
-
 def sample_unassigned(state: State) -> Indices:
     """Some objects that have no owner: not even a dummy, unless dummies own all that are left."""
     auction, dear, spare = auction_of(state), [], []
@@ -53,15 +47,11 @@ def sample_unassigned(state: State) -> Indices:
 
 
 def edge_values(state: State, window: Window, rows: Indices, objects: Indices) -> Floats:
-    """The cost plus price of edges from whole packets of bidders, as the auction counts them.
-
-    `objects` has a column for each bidder, or one for them all.
-    """
-    bidders, others, flat = state.a, state.b, objects.ravel()
-    targets = np.empty((len(objects), len(rows)), np.int32)
-    targets[:] = targets_of(state, flat).reshape(objects.shape)
+    """The cost plus price of each object for whole packets of bidders, as the auction counts it."""
+    bidders, others = state.a, state.b
+    targets = np.repeat(targets_of(state, objects)[:, None], len(rows), axis=1)
     tree = state.tree_of(others)
     values = tree.values_at(window, bidders.points.take(rows), targets) + bidders.prices.take(rows)
-    rises = auction_of(state).graph.rises.take(flat).reshape(objects.shape)
+    rises = auction_of(state).graph.rises.take(objects)[:, None]
     with np.errstate(over="ignore"):
         return np.asarray(np.minimum(values / state.unit + rises, MAX_COST))

@@ -6,7 +6,7 @@ import numpy as np
 
 from geomatch.ctransform.interface import Indices
 from geomatch.kernels.metrics import LANES
-from geomatch.solvers.multiscale import bottlenecks, dummies, objects
+from geomatch.solvers.multiscale import dummies, objects
 from geomatch.solvers.multiscale.auction import augmenting, hungarian_search
 from geomatch.solvers.multiscale.auction.dense_edges import RUN_BITS, SENTINELS, DenseEdges
 from geomatch.solvers.multiscale.auction.hungarian_search import Search
@@ -20,8 +20,6 @@ STALL = 0.6  # of the bidders; if more are left after so many bids, a search doe
 MAX_DUMMY_BIDS = 16  # each; if even so many displace no bidder for good, a search does better
 MAX_SEARCHES = 12  # in one phase; by then its edges are out of date
 MAX_SOURCES = 4096  # of one search: each has dense edges
-MAX_BOTTLENECKS = 16  # widened after one search
-BOTTLENECK_ROWS = 4096  # a search of so many takes about as long as widening one
 
 
 def is_over(state: State) -> bool:
@@ -33,7 +31,7 @@ def _assign_some(state: State, waiting: Indices, allowance: float) -> int:
     """Returns how many of these bidders took an object."""
     auction, free, left = auction_of(state), objects.sample_unassigned(state), waiting.copy()
     with state.pool.window(alone=True) as window:
-        values = objects.edge_values(state, window, objects.in_packets(waiting), free[:, None])
+        values = objects.edge_values(state, window, objects.in_packets(waiting), free)
         market = auction.graph.open_edges(window)
         count = augmenting.assign_greedily(market, left, free, values, allowance)
     auction.strike_off(np.setdiff1d(waiting, left[:count]))
@@ -119,18 +117,11 @@ def search(state: State) -> bool:
 
 
 def augment_paths(state: State) -> bool:
-    """Assign along those paths, and if most of them meet, add edges where they may do so."""
-    auction, found = auction_of(state), _search_of(state)
-    allowance, waiting = (
-        state.schedule.tail_slack * auction.waiting.rows,
-        dummies.count_waiting(state),
-    )
-    paths = hungarian_search.augment_paths(state.pool, auction, found, allowance)
-    state.tail.waiting = waiting - paths.served
-    if (left := found.ends.rows - paths.served) > paths.served:
-        most = min(MAX_BOTTLENECKS, auction.waiting.rows // BOTTLENECK_ROWS)
-        for bidder, item in paths.dense_edges[:most, :, None]:
-            bottlenecks.widen(state, bidder, item, min(2 * left, objects.SAMPLE))
+    """Assign along those paths."""
+    auction, waiting = auction_of(state), dummies.count_waiting(state)
+    allowance = state.schedule.tail_slack * auction.waiting.rows
+    served = hungarian_search.augment_paths(state.pool, auction, _search_of(state), allowance)
+    state.tail.waiting = waiting - served
     return True
 
 

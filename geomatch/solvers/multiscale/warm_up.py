@@ -9,7 +9,7 @@ from geomatch.geometry.kd_order import load_splitting
 from geomatch.options import Options
 from geomatch.runtime.samples import sample_context, sample_points
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
-from geomatch.solvers.multiscale import bottlenecks, coarse_grid
+from geomatch.solvers.multiscale import coarse_grid
 from geomatch.solvers.multiscale.schedule import PATIENCE
 from geomatch.solvers.multiscale.solver import Multiscale
 from geomatch.solvers.multiscale.state import Stage, State
@@ -31,9 +31,6 @@ def _solve(
 
 def _search_at_once(state: State) -> None:
     state.tail.next_check = state.tail.waiting = 0
-    if state.stage is Stage.RAISE_PRICES:  # so small a level has no bottleneck widened
-        first = np.zeros(1, np.int32)
-        bottlenecks.widen(state, first, first, 1)
 
 
 def _search_for_dummies(state: State) -> None:

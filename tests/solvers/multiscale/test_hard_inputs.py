@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import geomatch
-from geomatch.solvers.multiscale import bottlenecks, coarse_grid, schedule, tail
+from geomatch.solvers.multiscale import schedule, tail
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import (
     METRICS,
@@ -318,17 +318,3 @@ def test_prices_with_far_to_go_do_not_stall_the_sparse_auction(case, stages_run)
     certified(a, b, metric=metric)
     assert Stage.RAISE_PRICES in stages_run
     assert Stage.BID_ON_ALL not in stages_run
-
-
-def test_an_edge_between_clusters_that_many_paths_share_gets_others_beside_it(monkeypatch):
-    added, widen = [], bottlenecks.widen
-
-    def watched(state, *given):
-        before = state.auction.graph.edges.read().copy()
-        widen(state, *given)
-        added.append((state.auction.graph.edges.read() != before).any(axis=1).sum())
-
-    monkeypatch.setattr(bottlenecks, "widen", watched)
-    monkeypatch.setattr(coarse_grid, "MIN_ROWS", np.inf)  # so that many bidders are left to search
-    certified(*make("clustered2", 60_000))
-    assert max(added) > 10

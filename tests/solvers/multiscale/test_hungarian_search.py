@@ -75,10 +75,10 @@ class Ring:
         self.visits, cursor = 1, Cursor()
         while not hungarian_search.find_paths(pool, metric, self.graph, search):
             self.visits += 1
-        paths = hungarian_search.augment_paths(pool, self.auction, search, allowance)
+        served = hungarian_search.augment_paths(pool, self.auction, search, allowance)
         while not hungarian_search.raise_prices(pool, self.graph, search, cursor):
             pass
-        return paths
+        return served
 
     def rises(self):
         first, published = self.graph.rises.read().reshape(2, -1)[:, :COUNT]
@@ -111,20 +111,18 @@ def test_a_search_by_regions_is_nearly_exact(limit, monkeypatch):
 @pytest.mark.parametrize("limit", [-1, 10**6])
 def test_every_assigned_bidder_ends_on_its_best_edge(limit):
     ring = Ring(50_000, limit)
-    paths = ring.search()
+    served = ring.search()
     owners = ring.graph.owners.read(0, COUNT) - 1
     objects = np.flatnonzero(owners >= 0)
-    assert 0 < paths.served == len(objects) - (COUNT - len(FREE))
-    assert ring.auction.count_unassigned() == len(SOURCES) - paths.served
+    assert 0 < served == len(objects) - (COUNT - len(FREE))
+    assert ring.auction.count_unassigned() == len(SOURCES) - served
     assert len(set(owners[objects])) == len(objects)
     values = (ring.costs + ring.rises())[owners[objects]]
     assert values[np.arange(len(objects)), objects].tolist() == values.min(axis=1).tolist()
     assert (ring.graph.edges.read()[owners[objects], :DEGREE] == objects[:, None]).any(1).all()
-    assert (len(paths.dense_edges) > 0) == (limit > 0)
-    assert np.isfinite(ring.costs[tuple(paths.dense_edges.T)]).all()
 
 
 def test_prices_stay_where_the_paths_slack_is_allowed():
     ring = Ring(50_000, -1)
-    assert ring.search(allowance=1e9).served == 2
+    assert ring.search(allowance=1e9) == 2
     assert not ring.rises().any()

@@ -51,14 +51,6 @@ def _add_edge(market: Market, bidder: int, item: int, value: float) -> None:
         edges[edge], pointer(edges, DEGREE)[edge] = item, reinterpret(cost, np.int32)
 
 
-@kernel
-def add_edges(market: Market, bidders: Rows, objects: Rows, values: NDArray[np.float64]) -> None:
-    """Give each bidder an edge of some value to the object in its place."""
-    for k in range(len(bidders)):
-        if values[k] < MAX_COST:
-            _add_edge(market, bidders[k], objects[k], values[k])
-
-
 @inline
 def _distance(labels: Labels, node: int) -> int:
     return 0 if node < 0 else FAR - (abs(row(labels.marks, node, 1)[0]) >> 1)

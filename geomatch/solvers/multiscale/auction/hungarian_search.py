@@ -7,8 +7,6 @@ A search finds the whole rise at once, as far as the distance of as many ends as
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -79,13 +77,6 @@ class Search:
         return int(ends[-1] >> 32) if len(ends := self.ends_found()) else FAR
 
 
-class Paths(NamedTuple):
-    """How many bidders were served, and the bidder and object of each dense edge on any path."""
-
-    served: int
-    dense_edges: Rows  # the nearest first
-
-
 def _region_bits(graph: Graph) -> int:
     """A level that is one region has room there for its spare objects."""
     bits = region_bits(graph.edges.rows)
@@ -122,29 +113,23 @@ def find_paths(pool: WorkerPool, metric: Metric, graph: Graph, search: Search) -
         return bool(labels.pending.min() >= labels.ends[0] >> 32)
 
 
-def augment_paths(pool: WorkerPool, auction: Auction, search: Search, allowance: float) -> Paths:
-    """Serve the bidders whose paths do not meet, and decide how far the prices are to follow.
+def augment_paths(pool: WorkerPool, auction: Auction, search: Search, allowance: float) -> int:
+    """Take the paths that do not meet, and decide how far the prices follow. Returns their number.
 
     Prices that move far break constraints that have no edge. So they move only as far as keeps the
     paths' slack within the allowance, in increments, unless most bidders wait for them to.
     """
-    graph, ends = auction.graph, search.ends_found()
+    ends = search.ends_found()
     with pool.window(alone=True) as window:
-        labels, dense = search.open(window, graph)
-        is_served, marks = np.zeros_like(labels.sources), search.marks.take(dense.heads)
-        is_reached = marks >> 1 > FAR - search.farthest()
-        bidders, is_source = graph.owners.take(dense.tails.clip(0)) - 1, dense.tails < 0
-        bidders[is_source] = labels.sources[~dense.tails[is_source]]
-        market, heads = graph.open_edges(window), dense.heads[is_reached]
-        count = augmenting.augment(market, labels, heads, ends.astype(np.int32), is_served)
-        is_used = (search.marks.take(dense.heads) < 0) & (marks >> 1 == FAR - dense.distances)
-        used = np.flatnonzero(is_used & (search.tails.take(dense.heads) == dense.tails))
-        used = used[np.argsort(dense.distances[used], kind="stable")]
-        edges, served = np.column_stack([bidders, dense.heads])[used], labels.sources[is_served > 0]
+        labels, dense = search.open(window, auction.graph)
+        reached = dense.heads[search.marks.take(dense.heads) >> 1 > FAR - search.farthest()]
+        market, is_served = auction.graph.open_edges(window), np.zeros_like(labels.sources)
+        count = augmenting.augment(market, labels, reached, ends.astype(np.int32), is_served)
+        served = labels.sources[is_served > 0]
     auction.strike_off(served)
     if total := int((ends >> 32).sum()) / STEPS:
         search.share = max(1 - allowance / total, 1 - 2 * count / search.ends.rows, 0.0)
-    return Paths(count, edges)
+    return count
 
 
 def raise_prices(pool: WorkerPool, graph: Graph, search: Search, cursor: Cursor) -> bool:
