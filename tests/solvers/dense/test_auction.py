@@ -136,7 +136,7 @@ def test_a_run_from_before_the_panels_goes_on_to_the_same_bits():
         )
         space = space_for(options, context.a, context.b)
         auction = DenseAuction(context, space, 1e-4, None)
-        while auction._state.level or not auction._state.phases:
+        while auction._state.level or auction._state.stage is not Stage.AUCTION:
             step = advance(auction, step)
         auction._forward.ask(np.arange(520))
         stopped = auction.snapshot()
