@@ -74,8 +74,17 @@ class Schedule:
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""
         self.reset_at = self.mean = self.radius = cost
-        self.increment, self.best_gap, self.stalled = 0.0, math.inf, 0
-        self.last_gap, self.is_stabilised, self.setbacks = math.inf, False, 0
+        self.best_gap, self.stalled = math.inf, 0
+        self.begin_afresh()
+
+    def begin_afresh(self) -> None:
+        """Plan the next phase as the first, but with the patience that is left."""
+        self.increment, self.last_gap, self.is_stabilised, self.setbacks = 0.0, math.inf, False, 0
+
+    @property
+    def needs_new_prices(self) -> bool:
+        """Whether a sixth of `PATIENCE` has just passed in vain."""
+        return self.expects_phase and (self.stalled + 1) % max(PATIENCE // 6, 1) == 0
 
     @property
     def expects_phase(self) -> bool:

@@ -33,6 +33,7 @@ from geomatch.solvers.multiscale import (
     postsolve,
     presolve,
     pricing,
+    recentring,
     tail,
     warm_start,
 )
@@ -101,7 +102,7 @@ def _after_lowering(state: State) -> S:
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
         return S.REFINE
-    return S.NORMALISE
+    return S.FIND_LONG_PAIRS if recentring.is_due(state) else S.NORMALISE
 
 
 def _after_bids(state: State) -> S:
@@ -233,6 +234,8 @@ LOOP: dict[S, Row] = {
     S.AUGMENT:              Row(AUGMENT, phases.augment, S.REBUILD_REVERSE_TREE),
     S.REBUILD_REVERSE_TREE: Row(REPAIR, pricing.build_reverse_tree, S.LOWER_PRICES),
     S.LOWER_PRICES:         Row(REPAIR, pricing.lower_prices, _after_lowering),
+    S.FIND_LONG_PAIRS:      Row(REPAIR, landmarks.choose, S.RECENTRE),
+    S.RECENTRE:             Row(REPAIR, recentring.recentre, S.NORMALISE),
     # Postsolve, and put the answer in the user's terms.
     S.WIDEN:                Row(CONCLUDE, postsolve.widen, S.PRICE_COINCIDENT),
     S.PRICE_COINCIDENT:     Row(CONCLUDE, postsolve.price, S.CONVERT),

@@ -82,6 +82,8 @@ class Stage(enum.Enum):
     AUGMENT = "augment"
     REBUILD_REVERSE_TREE = "rebuild reverse tree"
     LOWER_PRICES = "lower prices"
+    FIND_LONG_PAIRS = "find long pairs"
+    RECENTRE = "recentre"
     WIDEN = "widen"
     PRICE_COINCIDENT = "price coincident"
     CONVERT = "convert"

@@ -10,7 +10,7 @@ import geomatch
 from geomatch.runtime import tasks
 from geomatch.runtime.driver import Driver
 from geomatch.runtime.snapshots import Snapshot
-from geomatch.solvers.multiscale import coarse_grid, schedule, solver, tail
+from geomatch.solvers.multiscale import coarse_grid, recentring, schedule, solver, tail
 from geomatch.solvers.multiscale.auction import graph, regions
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage import open_store
@@ -120,7 +120,7 @@ def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
 @pytest.mark.parametrize("surplus", [0, 2])
 def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_run, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 11)
-    monkeypatch.setattr(coarse_grid, "MIN_ROWS", 1024)
+    monkeypatch.setattr(coarse_grid, recentring, "MIN_ROWS", 1024)
     stop_after_every_slice(uniform(5200, 5200 + surplus), monkeypatch)
     assert Stage.CORRECT_PRICES in stages_run
 
@@ -130,6 +130,20 @@ def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
     monkeypatch.setattr(tail, "STALL", 0.1)
     stop_after_every_slice(make("clustered2", 4200), monkeypatch)
     assert (Stage.SEARCH, Stage.SEARCH) in itertools.pairwise(stages_run)
+
+
+@pytest.mark.parametrize("limit", [None, 0.5])
+def test_recentring_stopped_after_every_slice(limit, stages_run, monkeypatch):
+    monkeypatch.setattr(
+        recentring, "is_due", lambda state: state.schedule.stalled == 1 and state.pricings % 2
+    )
+    stop_after_every_slice(uniform(2500, 2503), monkeypatch, max_distance=limit)
+    assert (Stage.RECENTRE, Stage.RECENTRE) in itertools.pairwise(stages_run)
+
+
+def test_a_line_under_a_limit_stopped_after_every_slice(stages_run, monkeypatch):
+    stop_after_every_slice(uniform(2000, 2100, dim=1), monkeypatch, max_distance=0.002)
+    assert Stage.ALIGN_LINE in stages_run
 
 
 def test_dummies_stopped_after_every_slice(stages_run, monkeypatch):

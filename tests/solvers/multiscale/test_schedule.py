@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
-from geomatch.solvers.multiscale import pricing, schedule
+from geomatch.solvers.multiscale import pricing, recentring, schedule, solver
+from geomatch.solvers.multiscale.state import Stage
 from tests.support import against_scipy, certified, uniform
 
 
@@ -89,3 +91,24 @@ def test_a_copy_with_points_replaced_is_certified_from_shrunken_prices(monkeypat
     monkeypatch.setattr(pricing, "_run", watched)
     certified(a, b)
     assert min(factors) < 1
+
+
+def test_recentred_prices_are_steep_only_along_the_long_pair(monkeypatch):
+    a = uniform(5000)[0]
+    b = a + np.random.default_rng(1).normal(size=a.shape) * 1e-5
+    a[0], b[0], slopes = (0.3, 0.5), (0.7, 0.5), []
+
+    def look(state):
+        if is_done := recentring.recentre(state):
+            points, prices = state.b.points.read(0, len(b)), state.b.prices.read()
+            slopes.append(pdist(prices[:, None]) / pdist(points))
+        return is_done
+
+    row = solver.LOOP[Stage.RECENTRE]
+    monkeypatch.setitem(solver.LOOP, Stage.RECENTRE, row._replace(work=look))
+    monkeypatch.setattr(
+        recentring, "is_due", lambda state: not (state.level or slopes) and state.gap is not None
+    )
+    certified(a, b, 1e-4)
+    assert 0.99 < slopes[0].max() <= 1 + 1e-9
+    assert np.quantile(slopes[0], 0.9) < 0.8
