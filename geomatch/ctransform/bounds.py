@@ -42,10 +42,28 @@ _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit t
 
 @inline
 def _euclidean(dim: int, ratio: float, packet: Memory, node: Memory) -> Lanes:
-    """For a cost of `ratio` times the distance, which is at least the way along any direction.
+    """For a cost of `ratio` times the distance."""
+    outside, distance = splat(-0.0, LANES), splat(-0.0, LANES)
+    for axis in range(dim):
+        offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
+        beyond = maximum(absolute(offset) - node[CENTRE + dim + axis], 0.0)
+        outside += beyond * beyond
+        distance += offset * offset
+    distance = sqrt(distance)
+    inverse = ratio / maximum(distance, _SHORTEST)
+    tangent = distance * ratio + node[PLANE]
+    for axis in range(dim):
+        direction = (node[CENTRE + axis] - load(packet, axis * LANES, LANES)) * inverse
+        tangent -= absolute(direction - node[CENTRE + 2 * dim + axis]) * node[CENTRE + dim + axis]
+    return maximum(tangent, sqrt(outside) * ratio + node[CHEAPEST])
+
+
+@inline
+def _euclidean_from_afar(dim: int, ratio: float, packet: Memory, node: Memory) -> Lanes:
+    """The same, slower but closer. A distance is at least the way along any direction.
 
     Cost plus plane is level along the ray that has the plane's slope. So the direction is to the
-    point of the box that is nearest to that ray, or with no slope to the nearest of all.
+    point of the box that is nearest to that ray, and not to its centre.
     """
     halves, slopes = pointer(node, CENTRE + dim), pointer(node, CENTRE + 2 * dim)
     along, square, ways = splat(-0.0, LANES), splat(-0.0, LANES), scratch(np.float64, PACKET)
@@ -155,6 +173,29 @@ def _euclidean_bounds(
     for k in range(count):
         node = pointer(nodes, child_at(k, skipped) * node_width(dim))
         store(bounds, k * LANES, _euclidean(dim, ratio, packet, node))
+
+
+@inline
+def is_far(dim: int, packet: Memory, leaf: Memory) -> bool:
+    """Whether a packet is more than a leaf's width from it."""
+    distance, width = splat(0.0, LANES), 0.0
+    for axis in range(dim):
+        distance += absolute(leaf[CENTRE + axis] - load(packet, axis * LANES, LANES))
+        width += leaf[CENTRE + dim + axis]
+    return not any_lane(distance < 2 * width)
+
+
+@subroutine
+def bounds_from_afar(
+    dim: int, ratio: float, packet: Memory, nodes: Memory, count: int, skipped: int, bounds: Memory
+) -> None:
+    """As `first_bounds`, for a metric that they take as Euclidean, and points with long pairs."""
+    for k in range(count):
+        node = pointer(nodes, child_at(k, skipped) * node_width(dim))
+        if dim == 3:
+            store(bounds, k * LANES, _euclidean_from_afar(3, ratio, packet, node))
+        else:
+            store(bounds, k * LANES, _euclidean_from_afar(dim, ratio, packet, node))
 
 
 @inline

@@ -4,12 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.bounds import closer_bound, first_bounds, is_beyond_limit
+from geomatch.ctransform.bounds import (
+    bounds_from_afar,
+    closer_bound,
+    first_bounds,
+    is_beyond_limit,
+    is_far,
+)
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.ctransform.leaves import scan_leaf
 from geomatch.ctransform.nodes import FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
+    EUCLIDEAN,
     HAVERSINE,
     LANES,
     MINKOWSKI,
@@ -121,7 +128,8 @@ def search(
         store(kept, at, splat(np.inf, LANES))
     best, floor, cut = known, known, known
     depth, node, skipped, size = 0, start // RUN, NO_CHILD, 0
-    climbed = 0
+    climbed, is_long = 0, refines or metric.kind == EUCLIDEAN
+    is_long &= is_far(metric.dim, packet, row(tree.nodes, max(node, 0), width))
     if start < 0:
         depth, node, climbed = top, 0, top
     while True:
@@ -146,7 +154,10 @@ def search(
             bottom, first = size, node * FANOUT
             children = row(tree.nodes, tree.starts[depth - 1] + first, width)
             count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
-            first_bounds(metric, ratio, packet, children, count, skipped, values)
+            if is_long:
+                bounds_from_afar(metric.dim, ratio, packet, children, count, skipped, values)
+            else:
+                first_bounds(metric, ratio, packet, children, count, skipped, values)
             if refines or tree.limit < np.inf:  # apart, which keeps the usual loop short
                 for k in range(count):
                     bound = load(values, k * LANES, LANES)

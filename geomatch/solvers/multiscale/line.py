@@ -133,5 +133,6 @@ def price(state: State) -> bool:
             rows = (start, stop, 1) if sweep == 1 else (stop - 1, start - 1, -1)
             cost = _raise_prices(line, state.truncation, prices, *rows)
         state.schedule.mean += cost / count * (sweep == 1)
+    state.schedule.expected_gap = state.schedule.goal  # so the pricing keeps no edges
     state.cursor.position += 1
     return state.cursor.position == 3 * len(spans)

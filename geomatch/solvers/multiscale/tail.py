@@ -17,7 +17,7 @@ from geomatch.solvers.multiscale.state import State
 
 SEARCH_BIDS = 3  # a row: about the time that a search takes
 STALL = 0.6  # of the bidders; if more are left after so many bids, a search does better
-MAX_DUMMY_BIDS = 16  # each; if even so many displace no bidder for good, a search does better
+MAX_DUMMY_BIDS = 256  # each; if even so many displace no bidder for good, a search does better
 MAX_SEARCHES = 12  # in one phase; by then its edges are out of date
 MAX_SOURCES = 4096  # of one search: each has dense edges
 
