@@ -14,8 +14,7 @@ from geomatch.ctransform.nodes import CENTRE, layout
 from geomatch.kernels.metrics import RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
 from geomatch.solvers.multiscale import dummies, laplacian
-from geomatch.solvers.multiscale.auction.graph import Market
-from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Field, Laplacian
+from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Laplacian
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import CoarseGrid, State
 from geomatch_storage.windows import Window
@@ -83,25 +82,17 @@ def assemble(state: State) -> bool:
     return state.cursor.is_past(spans)
 
 
-def _right_side(state: State, market: Market, cells: Cells) -> Field:
-    """The unassigned bidders, less the objects that are left."""
-    auction, sums = auction_of(state), np.zeros((len(cells.frames), TERMS))
-    for block in auction.waiting_blocks():
-        laplacian.add_sources(market, cells, auction.unassigned_in(block), sums)
-    laplacian.add_sinks(market, cells, sums)
-    return sums
-
-
 def solve(state: State) -> bool:
-    """Find the next correction."""
-    grid = _grid(state)
+    """Find the next correction, from the unassigned bidders and the objects that are left."""
+    grid, auction = _grid(state), auction_of(state)
     with state.pool.window(alone=True) as window:
-        cells = _cells(state, window)
-        right_side, ridge = (
-            _right_side(state, auction_of(state).graph.open(window), cells),
-            RIDGE / math.sqrt(1 << cells.bits),
-        )
-        field = laplacian.solve(_matrix(grid, window, False), right_side, ridge / len(right_side))
+        cells, market = _cells(state, window), auction.graph.open(window)
+        sources, leaks = np.zeros((len(cells.frames), TERMS)), np.zeros(len(cells.frames))
+        for block in auction.waiting_blocks():
+            laplacian.add_sources(market, cells, auction.unassigned_in(block), sources)
+        laplacian.add_sinks(market, cells, sources, leaks)
+        ridge = RIDGE / math.sqrt(1 << cells.bits) / len(sources)
+        field = laplacian.solve(_matrix(grid, window, False), sources, ridge, GAIN * leaks)
     grid.correction, grid.done = state.allocator.copy_of(GAIN * field), grid.done + 1
     state.next_correction = auction_of(state).bids + cells.size
     return True

@@ -163,10 +163,11 @@ def assemble(
 
 
 @inline
-def _add_source(cells: Cells, item: int, strength: float, right_side: Field) -> None:
+def _add_source(cells: Cells, item: int, strength: float, right_side: Field) -> int:
     terms = scratch(np.float64, TERMS)
     at = _locate(cells, item, terms) * TERMS
     store(right_side, at, load(right_side, at, TERMS) + load(terms, 0, TERMS) * strength)
+    return at // TERMS
 
 
 @kernel
@@ -180,11 +181,16 @@ def add_sources(market: Market, cells: Cells, bidders: Rows, right_side: Field) 
 
 
 @kernel
-def add_sinks(market: Market, cells: Cells, right_side: Field) -> None:
-    """Add a unit sink at each object that has no owner."""
+def add_sinks(market: Market, cells: Cells, right_side: Field, leaks: Field) -> None:
+    """Add a unit sink at each object that has no owner.
+
+    One whose price falls to the floor goes to a dummy, so it also adds to its cell's `leaks`.
+    """
     for item in range(market.published):
         if not row(market.owners, item, 1)[0] and is_on_offer(market, item):
-            _add_source(cells, item, -1.0, right_side)
+            cell = _add_source(cells, item, -1.0, right_side)
+            if market.has_dummies:
+                leaks[cell] += 1 / above_floor(market, item)
 
 
 @inline
@@ -239,11 +245,15 @@ def _conjugate_gradients(
         _combine(residual, residual, -stride, image)
 
 
-def solve(matrix: Laplacian, right_side: Field, ridge: float) -> Field:
-    """The field whose flow carries these sources away. `ridge` of each cell's flow leaks away."""
+def solve(matrix: Laplacian, right_side: Field, ridge: float, leaks: Field) -> Field:
+    """The field whose flow carries these sources away.
+
+    `ridge` of each cell's flow leaks away, and so much more for each unit of the field.
+    """
     diagonal = matrix.blocks[::NEIGHBOURS, :: TERMS + 1]
     largest = diagonal.max(axis=1, keepdims=True)
     ridges = np.repeat(ridge * largest + _MIN_RIDGE * (largest.max() or 1.0), TERMS, axis=1)
+    ridges += leaks[:, None]
     room = np.zeros((3, *right_side.shape))
     _conjugate_gradients(matrix, ridges, diagonal + ridges, right_side.copy(), room)
     field: Field = room[0]

@@ -70,7 +70,7 @@ def test_the_field_solves_the_plain_equations(dim):
     laplacian.assemble(auction, cells, (0, cells.size), 1, assembled)
     sources, edges = np.zeros((count, TERMS)), auction.edges.data[:20]
     laplacian.add_sources(auction, cells, np.arange(20, dtype="i4"), sources)
-    laplacian.add_sinks(auction, cells, sources)
+    laplacian.add_sinks(auction, cells, sources, leaks := np.zeros(count))
     values = edges[:, DEGREE:].view("f4") + auction.rises.data[edges[:, :DEGREE]]
     wanted = edges[np.arange(20), values.argmin(axis=1)]
     basis, matrix = plain_basis(cells), plain_matrix(auction, cells)
@@ -79,7 +79,7 @@ def test_the_field_solves_the_plain_equations(dim):
 
     ridge = 0.01 * matrix.diagonal().reshape(-1, TERMS).max(axis=1).repeat(TERMS)
     expected = np.linalg.solve(matrix + np.diag(ridge), right_side)
-    field = laplacian.solve(assembled, sources, 0.01)
+    field = laplacian.solve(assembled, sources, 0.01, leaks)
     assert np.abs(field.ravel() - expected).max() < 0.02 * np.abs(expected).max()
 
     before, highest = auction.rises.data[: cells.size].copy(), field.max() / 2
@@ -124,7 +124,7 @@ def test_a_wild_correction_cannot_make_a_result_untrue(
 ):
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
-        laplacian, "solve", lambda _, right_side, ridge: rng.random(right_side.shape) / 20
+        laplacian, "solve", lambda _, right_side, *__: rng.random(right_side.shape) / 20
     )
     against_scipy(*uniform(2100))
     assert Stage.CORRECT_PRICES in stages_run
@@ -144,3 +144,18 @@ def test_a_limit_that_leaves_no_row_out_keeps_the_corrections(stages_run):
     geomatch.verify(a, b, result)
     assert len(result.row_ind) == len(a)
     assert Stage.CORRECT_PRICES in stages_run
+
+
+def test_many_targets_just_above_the_floor_lower_the_field_by_no_more_than_that():
+    auction, cells = small_auction(2)
+    pager, count = Pager(), len(cells.frames)
+    auction.rises.data[:] = 0
+    prices = pager.wrap(np.r_[np.full(cells.size, 0.25), 0].astype("f4"))
+    auction = auction._replace(prices=Window(pager).paged(prices), has_dummies=True)
+    auction.owners.data[:] = 0
+    sinks, leaks = np.zeros((count, TERMS)), np.zeros(count)
+    laplacian.add_sinks(auction, cells, sinks, leaks)
+    cut_off = laplacian.Laplacian(
+        np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK))
+    )
+    assert laplacian.solve(cut_off, sinks, 0.01, leaks)[:, 0] == pytest.approx(-0.25, rel=1e-3)
