@@ -120,14 +120,14 @@ def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
 @pytest.mark.parametrize("surplus", [0, 2])
 def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_run, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 11)
-    monkeypatch.setattr(coarse_grid, recentring, "MIN_ROWS", 1024)
+    monkeypatch.setattr(coarse_grid, "MIN_ROWS", 1024)
     stop_after_every_slice(uniform(5200, 5200 + surplus), monkeypatch)
     assert Stage.CORRECT_PRICES in stages_run
 
 
 def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 11)
-    monkeypatch.setattr(tail, "STALL", 0.1)
+    monkeypatch.setattr(tail, "STALL", 0)  # so every check starts a search
     stop_after_every_slice(make("clustered2", 4200), monkeypatch)
     assert (Stage.SEARCH, Stage.SEARCH) in itertools.pairwise(stages_run)
 
