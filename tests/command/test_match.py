@@ -165,7 +165,7 @@ def test_a_full_disk_leaves_the_old_output_whole(name, geomatch, points):
 
 
 def test_help_loads_no_heavy_library():
-    command = [sys.executable, "-X", "importtime", "-m", "geomatch_tools", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "geomatch", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "geomatch_tools.cli" in loaded
