@@ -298,8 +298,12 @@ class PagedArray:
         stop = self.rows if stop is None else min(stop, self.rows)
         if self.pager.budget is None:
             return self.data[start:stop]
-        values = np.empty_like(self.data[start:stop])
-        for low, high in self._pinned(start, stop, write=False):
+        values, passing = np.empty_like(self.data[start:stop]), self._passing(start, stop)
+        for run in _runs(passing):
+            for batch in _batches(run):
+                into = values[batch.start * self.tile_rows - start :]
+                self._copy_from_store(batch, into, has_zeros=False)
+        for low, high in self._pinned(start, stop, passing, write=False):
             values[low - start : high - start] = self.data[low:high]
         return values
 
@@ -311,12 +315,32 @@ class PagedArray:
             self.data[start:stop] = values
             self.mark_dirty(start, stop)
             return
-        for low, high in self._pinned(start, stop, write=True):
+        passed = []
+        for tile in self._passing(start, stop):
+            with self.tile_lock(tile):
+                if not self.resident[tile]:  # another thread may have read ahead
+                    self._put(tile, values[tile * self.tile_rows - start :][: self.tile_rows])
+                    passed.append(tile)
+        for low, high in self._pinned(start, stop, passed, write=True):
             self.data[low:high] = values[low - start : high - start]
 
-    def _pinned(self, start: int, stop: int, write: bool) -> Iterator[tuple[int, int]]:
-        """Some rows in parts, each of which is resident until the next is asked for."""
-        for batch in _batches(self.tile_range(start, stop), BATCH_TILES if self.is_roomy else 1):
+    def _passing(self, start: int, stop: int) -> list[int]:
+        """The whole tiles among some rows that are copied straight from the store, or to it.
+
+        A pass over an array that is larger than the budget would evict each before its next use.
+        """
+        if self.data.nbytes <= (self.pager.budget or 0):
+            return []
+        whole = range(-(-start // self.tile_rows), stop // self.tile_rows)
+        return [tile for tile in whole if not self.resident[tile]]
+
+    def _pinned(
+        self, start: int, stop: int, but: list[int], write: bool
+    ) -> Iterator[tuple[int, int]]:
+        """Rows outside the tiles in `but`, in parts. Each is resident until the next is wanted."""
+        tiles, size = self.tile_range(start, stop), BATCH_TILES if self.is_roomy else 1
+        runs = _runs(sorted(set(tiles).difference(but))) if but else [tiles]
+        for batch in (batch for run in runs for batch in _batches(run, size)):
             self.pager.pin(self, batch, write)
             try:
                 yield (
@@ -416,25 +440,37 @@ class PagedArray:
 
     def save_tile(self, tile: int) -> None:
         """Store a tile whose mark as dirty has just been taken off. A failure puts that back."""
-        assert self.pager.store is not None
         try:
-            self.tiles[tile] = self.pager.store.put(Tile(data=self._view(tile).tobytes()))
+            self._put(tile, self.data[tile * self.tile_rows : (tile + 1) * self.tile_rows])
         except BaseException:
             self.dirty[tile] = True
             raise
+
+    def _put(self, tile: int, values: NDArray[Any]) -> None:
+        assert self.pager.store is not None
+        shape = (len(values), *self.data.shape[1:])
+        data = np.broadcast_to(values.astype(self.data.dtype, copy=False), shape).tobytes()
+        self.tiles[tile] = self.pager.store.put(Tile(data=data))
 
     def release_tiles(self, tiles: range) -> None:
         self._pages.release(tiles.start * self.tile_bytes, tiles.stop * self.tile_bytes)
 
     def fill(self, tiles: range) -> None:
         """Copy tiles from the store to memory that holds zeros."""
-        stored = {tile: key for tile in tiles if (key := self.tiles[tile]) is not None}
-        if stored:
-            assert self.pager.store is not None
-            records = self.pager.store.get_many(stored.values(), Tile)
-            for view, tile in zip(map(self._view, stored), records, strict=True):
-                view[...] = np.frombuffer(tile.data, view.dtype).reshape(view.shape)
-            self.pager.tiles_loaded += len(stored)
+        self._copy_from_store(tiles, self.data[tiles.start * self.tile_rows :], has_zeros=True)
 
-    def _view(self, tile: int) -> NDArray[Any]:
-        return self.data[tile * self.tile_rows : (tile + 1) * self.tile_rows]
+    def _copy_from_store(self, tiles: range, into: NDArray[Any], has_zeros: bool) -> None:
+        """Copy tiles to the first rows of `into`."""
+        ids, views = [], []
+        for place, tile in enumerate(tiles):
+            view = into[place * self.tile_rows : (place + 1) * self.tile_rows]
+            if (key := self.tiles[tile]) is not None:
+                ids.append(key)
+                views.append(view)
+            elif not has_zeros:
+                view[...] = 0
+        if ids:
+            assert self.pager.store is not None
+            for view, stored in zip(views, self.pager.store.get_many(ids, Tile), strict=True):
+                view[...] = np.frombuffer(stored.data, view.dtype).reshape(view.shape)
+            self.pager.tiles_loaded += len(ids)

@@ -140,3 +140,12 @@ def test_only_a_scan_reads_ahead(store):
     for tile in (*range(BATCH_TILES + 1), 5 * BATCH_TILES):
         array.read(tile * array.tile_rows, tile * array.tile_rows + 1)
     assert np.flatnonzero(array.resident).tolist() == [*range(2 * BATCH_TILES), 5 * BATCH_TILES]
+
+
+def test_a_pass_over_an_array_larger_than_the_budget_evicts_nothing(store):
+    pager, values = Pager(store, 4 * TILE), np.arange(20 * 4096)
+    small, large = pager.wrap(np.ones(4096)), pager.array(30 * 4096, float)
+    large.write(100, values)
+    assert (large.read(100) == np.pad(values, (0, 10 * 4096 - 100))).all()
+    assert np.flatnonzero(large.resident).tolist() == [0, 20]
+    assert small.resident[0]
