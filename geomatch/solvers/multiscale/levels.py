@@ -1,12 +1,14 @@
 """Stages that build the levels: both sides in kd order, and the centroids of their cells."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from geomatch.geometry import kd_order
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.kernels.metrics import HAVERSINE, RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
-from geomatch.solvers.multiscale.state import GROUP, Side, State
+from geomatch.solvers.multiscale.state import GROUP, Side, Stage, State
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
@@ -46,6 +48,15 @@ def embed(state: State) -> bool:
                 side.labels.write(span[0], np.arange(span[0], span[0] + len(given)))
 
     return state.sweep(task, Spans(state.b.given.rows, copy_rows(state.metric.dim)))
+
+
+def start_from(state: State, sides: Sequence[kd_order.Side], max_coordinate: float) -> None:
+    """Take over what `measure`, `embed` and `order` would have made, and go on after them."""
+    state.max_coordinate, state.stage = max_coordinate, Stage.SOLVE_SMALL
+    state.choose_space()
+    for side, ordered in zip(state.given_sides, sides, strict=True):
+        points, side.labels = map(state.allocator.adopt, ordered)
+        side.levels = [points]
 
 
 def mark_unordered(state: State) -> None:

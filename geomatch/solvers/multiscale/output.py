@@ -22,8 +22,9 @@ class _Sums(NamedTuple):
 
 def _allocate(state: State) -> Columns:
     first, second = (side.given.rows for side in state.given_sides)
-    floats = (state.allocator.zeros(rows, np.float64) for rows in (first, first, second))
-    return Columns(state.allocator.zeros(first, np.int64), *floats)
+    pairs = first if state.output.has_pairs else 0
+    floats = (state.allocator.zeros(rows, np.float64) for rows in (pairs, first, second))
+    return Columns(state.allocator.zeros(pairs, np.int64), *floats)
 
 
 def _write_duals(state: State, side: Side, into: PagedArray, span: Span) -> int:
@@ -35,7 +36,7 @@ def _write_duals(state: State, side: Side, into: PagedArray, span: Span) -> int:
 
 def _write_pairs(state: State, span: Span) -> int:
     (first, second), options = state.given_sides, state.context.options
-    if not len(partners := first.partners.read(*span)):
+    if not state.output.has_pairs or not len(partners := first.partners.read(*span)):
         return 0
     points = first.points.read(span[0], span[0] + len(partners))
     has_one: Any = slice(None) if partners.min() >= 0 else np.flatnonzero(partners >= 0)

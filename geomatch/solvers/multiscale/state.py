@@ -204,6 +204,7 @@ class Output:
     final: Columns = attrs.Factory(Columns)
     cost: int = 0
     bound: int = 0
+    has_pairs: bool = True  # False where only the duals are wanted
 
 
 @attrs.define(kw_only=True)
