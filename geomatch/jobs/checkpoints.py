@@ -25,6 +25,7 @@ class Job:
 
     def begin(self, store: Store, notes: Id | None, load: str | None = None) -> None:
         """Write the first checkpoint. It names the `load` run that it makes needless, if any."""
+        self._flush_tiles()
         self._saved = JobState(save_problem(store, self._context), notes, {}, {}, None)
         self._commit(Progress("loaded", 0.0), **({LOAD_KEY: load} if load else {}))
 
@@ -35,6 +36,7 @@ class Job:
         solution = self._solver.solve(self._context, self._drive)
         result = self._solver.result(solution, self._context.options, name)
         if name and store:
+            self._flush_tiles()
             for ended in self._kept & self._ended.keys():
                 self._note(ended, self._ended[ended], DONE)
             assert self._saved
@@ -57,9 +59,7 @@ class Job:
             step = self._saved.steps[name]
 
         def save(step: str, progress: Progress) -> None:
-            # On all threads, one hashes while another writes.
-            pool = self._context.pool
-            pool.each(lambda unsaved: PagedArray.flush_tile(*unsaved), pool.pager.unsaved())
+            self._flush_tiles()
             self._note(name, method, step)
             self._commit(progress)
 
@@ -68,6 +68,11 @@ class Job:
         if kept:
             self._kept.add(name)
         return method
+
+    def _flush_tiles(self) -> None:
+        """Store the tiles that changed on all threads, so that one hashes while another writes."""
+        pool = self._context.pool
+        pool.each(lambda unsaved: PagedArray.flush_tile(*unsaved), pool.pager.unsaved())
 
     def _note(self, name: str, method: Method, step: str) -> None:
         if saved := self._saved:

@@ -130,10 +130,14 @@ class Allocator:
             self._live.add(array)
         return array
 
+    def disown(self, value: Any) -> None:
+        """Leave the arrays in a part of the state to another allocator."""
+        self._live.difference_update(arrays_in(value))
+
     def collect(self, state: Any) -> None:
         """Free the arrays that the state no longer holds. Call it between slices."""
         if self.pager.budget is not None:
-            held = set(arrays_in(state)) - {ABSENT}
-            for array in self._live - held:
+            held = set(arrays_in(state))
+            for array in self._live - held - {ABSENT}:
                 array.free()
             self._live = held

@@ -10,7 +10,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
 
 from geomatch_storage.paging import PagedArray, Pager
@@ -87,6 +87,39 @@ class WorkerPool:
     def window(self, alone: bool = False) -> Window:
         return Window(self.pager, 1 if alone else self.workers)
 
+    @property
+    def _usable(self) -> int:
+        return 1 if self.is_small else self.workers
+
+    def _submit(self, work: Callable[[], R]) -> Future[R]:
+        self._threads = self._threads or ThreadPoolExecutor(self.workers - 1, "geomatch")
+        return self._threads.submit(work)
+
+    def beside(self, serial: Callable[[], bool], spare: Callable[[], bool], seconds: float) -> bool:
+        """Do slices of `serial` work on one thread, while the other threads do `spare` work.
+
+        Each function does a slice, and returns whether its work is complete. So does this, for
+        `serial`. What is left of the spare work, which with one thread is all, is the caller's.
+        """
+        if self._usable == 1:
+            return serial()
+        deadline = time.monotonic() + seconds
+
+        def repeat() -> bool:
+            while not serial():
+                if self.stopping or time.monotonic() > deadline:
+                    return False
+            return True
+
+        helper = self._submit(repeat)  # afterwards, its thread joins in the last spare slice
+        try:
+            while not (spare() or helper.done()):
+                pass
+        finally:
+            deadline = -math.inf
+            wait([helper])
+        return helper.result()
+
     def each(
         self, work: Callable[[T], R], items: Sequence[T], seconds: float = math.inf
     ) -> list[R]:
@@ -107,10 +140,7 @@ class WorkerPool:
                 deadline = -math.inf
                 raise
 
-        helpers = []
-        if self.workers > 1 and count and not self.is_small:
-            self._threads = self._threads or ThreadPoolExecutor(self.workers - 1, "geomatch")
-            helpers = [self._threads.submit(serve) for _ in range(min(self.workers, count) - 1)]
+        helpers = [self._submit(serve) for _ in range(min(self._usable, count) - 1)]
         try:
             serve()
         finally:

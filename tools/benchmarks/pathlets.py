@@ -51,7 +51,7 @@ from geomatch_storage import cache
 from geomatch_tools.cli import main
 loaded = collections.Counter()
 cache.Counter = lambda: loaded
-status = main(sys.argv[1:])
+status = main()
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
 with open("usage.json", "w") as file:
     json.dump({"loaded": loaded, "peak_mb": int(peak) / 1024}, file)

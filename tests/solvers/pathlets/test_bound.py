@@ -10,8 +10,9 @@ from geomatch.runtime.samples import sample_context
 from geomatch.runtime.snapshots import Snapshot, load_state, save_state
 from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import WorkerPool
+from geomatch.solvers.multiscale.solver import LOOP
 from geomatch.solvers.multiscale.state import Stage
-from geomatch.solvers.pathlets.vcycle import ascent, bound
+from geomatch.solvers.pathlets.vcycle import bound, state
 from geomatch.solvers.pathlets.vcycle.bound import Bound, Course
 from geomatch_storage import Run, open_store
 from geomatch_storage.paging import Pager
@@ -39,8 +40,8 @@ def working(cost):
 def found(cost):
     """The solution, the sweeps that it took, and whether the finest level had a whole phase."""
     course, stages = Course(), set()
-    run = Bound(sample_context(A, B, OPTIONS), working(cost), course)
-    while not run.go_on():
+    run = Bound(sample_context(A, B, OPTIONS), course)
+    while not run.go_on(working(cost)):
         stages.add((run.method.state.stage, run.method.state.level))
     return run.method.solution(), course.sweeps, (Stage.BID_IN_BLOCKS, 0) in stages
 
@@ -64,8 +65,8 @@ def test_resumed_after_every_slice_under_any_budget_it_gives_the_same_bits(optim
             pager = Pager(store, [None, 40_000, 1 << 20][slices % 3])
             a, b, pool = pager.wrap(A), pager.wrap(B), WorkerPool(pager, 1 + slices % 2)
             context = Context(options=OPTIONS, a=a, b=b, pager=pager, store=store, pool=pool)
-            run = Bound(context, working(1.03 * optimum), course)
-            is_done = run.go_on()
+            run = Bound(context, course)
+            is_done = run.go_on(working(1.03 * optimum))
             pool.close()
             if is_done:
                 break
@@ -76,7 +77,40 @@ def test_resumed_after_every_slice_under_any_budget_it_gives_the_same_bits(optim
         assert (run.method.solution().u.read() == straight.u.read()).all()
 
 
-def stop(monkeypatch, folder, stage):
+def test_a_vcycle_hands_it_the_order_that_it_would_have_made(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(LOOP, Stage.ORDER, None)
+        result = geomatch.match(A[1:], B[1:], 0.05, method="pathlets", workers=1)
+    run = Bound(sample_context(A[1:], B[1:], OPTIONS), Course())
+    while not run.go_on(working(result.total_cost)):
+        pass
+    assert (run.method.solution().v.read() == result.v).all()
+
+
+def test_idle_threads_prepare_it_and_change_no_bit(monkeypatch):
+    stages, prepare, slice_of = [], Bound.prepare, state.Work.next_tasks
+    alone = geomatch.match(A, B, 0.05, method="pathlets", workers=1)
+
+    def noting_prepare(run):
+        stages.append("bound")
+        return prepare(run)
+
+    def noting_slice(work, *arguments, **flags):
+        stages.append(work.state.stages[0].name)
+        return slice_of(work, *arguments, **flags)
+
+    monkeypatch.setattr(Bound, "prepare", noting_prepare)
+    monkeypatch.setattr(state.Work, "next_tasks", noting_slice)
+    assert_same_bits(geomatch.match(A, B, 0.05, method="pathlets", workers=2), alone)
+    assert stages.index("bound") < stages.index("measure_cost")
+
+
+def test_a_capped_run_frees_nothing_that_the_next_one_needs():
+    first, second = (geomatch.match(A, B, 0.05, method="pathlets", memory="96M") for _ in range(2))
+    assert_same_bits(first, second)
+
+
+def stop(monkeypatch, folder, stage, workers=1):
     """Leave a run at its third checkpoint in a stage."""
     commit, seen = Run.commit, []
 
@@ -89,12 +123,16 @@ def stop(monkeypatch, folder, stage):
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
         patch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
         patch.setattr(Run, "commit", stopping_commit)
-        geomatch.match(A, B, 0.05, method="pathlets", store=folder)
+        geomatch.match(A, B, 0.05, method="pathlets", store=folder, workers=workers)
 
 
-def test_a_run_that_stopped_in_its_bound_gives_the_same_bits(monkeypatch, tmp_path):
-    stop(monkeypatch, tmp_path, "lower bound")
-    assert_same_bits(geomatch.resume(tmp_path), geomatch.match(A, B, 0.05, method="pathlets"))
+@pytest.mark.parametrize(("stage", "workers"), [("repairing", 2), ("lower bound", 1)])
+def test_a_run_that_stopped_with_its_bound_begun_gives_the_same_bits(
+    monkeypatch, tmp_path, stage, workers
+):
+    stop(monkeypatch, tmp_path, stage, workers)
+    resumed = geomatch.resume(tmp_path, memory="96M")
+    assert_same_bits(resumed, geomatch.match(A, B, 0.05, method="pathlets"))
 
 
 @pytest.mark.parametrize("stage", ["matching 2,500", "repairing"])
@@ -105,7 +143,7 @@ def test_a_run_that_began_with_its_bound_keeps_it(monkeypatch, tmp_path, stage):
     with monkeypatch.context() as patch:
         patch.setattr(pathlets, "_lower_bound", first)
         stop(monkeypatch, tmp_path, stage)
-    monkeypatch.setattr(ascent, "Bound", None)
+    monkeypatch.setattr(state, "Bound", None)
     result = geomatch.resume(tmp_path)
     assert result.certified
     assert result.lower_bound == geomatch.match(A, B, 0.025).lower_bound

@@ -174,7 +174,7 @@ def test_a_run_resumed_after_every_slice_under_any_budget_gives_the_same_bits(mo
                     break
             run.commit(saved := resumed.snapshot(), {})
             context.pool.close()
-        assert stages == set(method._STAGES) - {"find_bound"}
+        assert stages == set(method._STAGES) - {"hand_over", "find_bound"}
         for field in ("partner", "distances"):
             assert (
                 getattr(resumed.solution(), field).read() == getattr(straight, field).read()

@@ -17,7 +17,7 @@ from geomatch.solvers.pathlets.leaves.sweeps import (
     midpoints,
 )
 from geomatch.solvers.pathlets.vcycle.blocks import Partition, Source, block_spans
-from geomatch.solvers.pathlets.vcycle.bound import Bound, Course
+from geomatch.solvers.pathlets.vcycle.bound import Course
 from geomatch.solvers.pathlets.vcycle.descent import BUNDLE, labelled
 from geomatch.solvers.pathlets.vcycle.state import (
     Answer,
@@ -33,6 +33,7 @@ from geomatch.solvers.pathlets.vcycle.state import (
 
 _SWEEPS = 2  # of a block, before the blocks are drawn again
 _INNER_ROUNDS = 2  # of those, at each depth but 0
+_MIN_BLOCKS_A_WORKER = 3  # with fewer, the threads spend much of a round waiting for the last
 _MIN_GROWTH = 1.5  # a depth is not repaired if the one above, which will be, is hardly larger
 _MAX_LEAF_PAIRS = 1024  # a sweep then takes seven times as long as at first
 _MAX_ROUNDS_AHEAD = 6, 16  # at the present rate: before something else is tried, and at the last
@@ -110,6 +111,12 @@ def partition_edges(work: Work, depth: int) -> bool:
 
 def repair_leaves(work: Work, depth: int) -> bool:
     """Sweep each block, and add up the lengths."""
+    if len(work.state.blocks.sizes) < _MIN_BLOCKS_A_WORKER * work.context.pool.workers:
+        return work.beside_bound(lambda: _repair_blocks(work, depth))
+    return _repair_blocks(work, depth)
+
+
+def _repair_blocks(work: Work, depth: int) -> bool:
     state, here, metric = work.state, work.state.depths[depth], work.space.metric
     size, spans = state.rounds.leaf_pairs, block_spans(state)
     sweeps = _SWEEPS if size == LEAF_PAIRS else 1  # so that no task takes long
@@ -148,9 +155,8 @@ def measure_cost(work: Work, depth: int) -> bool:
 
 def find_bound(work: Work, depth: int) -> bool:
     """Find duals that certify the present cost, or else the best that eps calls for."""
-    state = work.state
-    bound = work.bound = work.bound or Bound(work.context, nearest_float(state.total), state.bound)
-    if not bound.go_on():
+    state, bound = work.state, work.open_bound()
+    if not bound.go_on(nearest_float(state.total)):
         return False
     found = bound.method.solution()
     state.certificate = Certificate(found.u, found.v, found.lower_bound)

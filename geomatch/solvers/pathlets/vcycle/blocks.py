@@ -15,7 +15,7 @@ from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.pathlets.grid import Floats, Ints
 from geomatch.solvers.pathlets.leaves.cuts import Indices, cut_share, scatter, turned, widest_axis
-from geomatch.solvers.pathlets.vcycle.state import Blocks, State, Work
+from geomatch.solvers.pathlets.vcycle.state import Blocks, State, Work, Write
 from geomatch_storage.paging import PagedArray
 
 _SAMPLES_A_BLOCK = 64  # its size is then within a quarter or so of the mean
@@ -120,21 +120,23 @@ class Partition:
         self._blocks.sizes = (np.sum(counts, axis=0) + self._blocks.sizes).tolist()
 
     def _move(self) -> None:
-        def sort(span: Span) -> tuple[Floats, Ints]:
+        def sort(span: Span) -> dict[int, Floats]:
             rows = self._source.read(span)
             blocks = self._blocks_of(rows, span)
             order = np.argsort(blocks.astype(np.uint16), kind="stable")  # NumPy's radix sort
-            return rows.take(order, axis=0), np.bincount(blocks)
+            rows, ends = rows.take(order, axis=0), np.bincount(blocks).cumsum().tolist()
+            runs = enumerate(itertools.pairwise([0, *ends]))
+            return {block: rows[start:stop] for block, (start, stop) in runs if start < stop}
 
-        ends = self._blocks.ends
-        skip = 2 * len(self._spans)
-        for rows, counts in self._work.next_tasks(sort, self._spans, skip, gives_rows=True):
-            start = 0
-            for block in np.flatnonzero(counts).tolist():
-                stop = start + counts.item(block)
-                self._blocks.rows.write(ends[block], rows[start:stop])
-                ends[block] += stop - start
-                start = stop
+        ends, skip = self._blocks.ends, 2 * len(self._spans)
+        writes: dict[int, Write] = {}
+        for parts in self._work.next_tasks(sort, self._spans, skip, gives_rows=True):
+            for block, part in parts.items():
+                if block not in writes:
+                    writes[block] = Write(self._blocks.rows, ends[block], [])
+                writes[block].parts.append(part)
+                ends[block] += len(part)
+        self._work.write(list(writes.values()))
 
 
 def block_spans(state: State) -> list[Span]:

@@ -73,29 +73,59 @@ def _ascend(state: State, block: Span) -> None:
 
 
 class Bound:
-    """It ends once `cost`, in working units, is certified, or at the default method's own goal."""
+    """It ends once a given cost is certified, or at the default method's own goal."""
 
-    def __init__(self, context: Context, cost: float, course: Course) -> None:
+    def __init__(self, context: Context, course: Course) -> None:
         self.method = Multiscale(context, bound_eps(context.options.eps), course.multiscale)
-        self._course, self._enough = course, cost / (1 + SPARE * context.options.eps)
+        self._course, self._eps = course, context.options.eps
+        self.method.state.output.has_pairs = False
 
-    def go_on(self) -> bool:
-        """Do a slice of the work, and return whether all is done."""
-        state, course = self.method.state, self._course
-        is_pricing = state.stage is Stage.PRICE and not (state.level or state.presolve.count)
-        if is_pricing and state.is_starting and state.schedule.expects_phase:
-            if course.swept_at == state.pricings:
-                state.schedule.expected_gap = state.schedule.goal  # so that no edges are kept
-            elif course.sweeps < _MAX_SWEEPS and state.schedule.mean > 0:
-                self._sweep()
-                return False
-        advance(self.method, LOOP[state.stage].step)
-        # A pricing that is followed by NORMALISE has had its prices set back to zero.
-        if is_pricing and state.is_starting and state.stage is not Stage.NORMALISE:
-            totals = state.totals
-            if totals.cost - totals.slack - totals.rounding >= self._enough:
-                state.stage = Stage.CONVERT
+    @property
+    def is_prepared(self) -> bool:
+        """Whether it can do no more without knowing the cost."""
+        is_done = self.method.state.stage is Stage.DONE
+        return is_done or (self._is_pricing and not self._is_sweep_due)
+
+    def prepare(self) -> bool:
+        """Do a slice of the work that no cost bears on, and return whether none of it is left."""
+        if self._is_sweep_due:
+            self._sweep()
+        elif not self.is_prepared:
+            advance(self.method, LOOP[self.method.state.stage].step)
+        return self.is_prepared
+
+    def go_on(self, cost: float) -> bool:
+        """Do a slice for a cost in working units, and return whether all is done."""
+        state = self.method.state
+        if not self.is_prepared:
+            self.prepare()
+        elif self._is_pricing:
+            if self._may_keep_edges and self._course.swept_at == state.pricings:
+                state.schedule.expected_gap = state.schedule.goal  # so that it keeps none
+            advance(self.method, LOOP[state.stage].step)
+            # A pricing that is followed by NORMALISE has had its prices set back to zero.
+            if state.is_starting and state.stage is not Stage.NORMALISE:
+                totals = state.totals
+                if totals.cost - totals.slack - totals.rounding >= cost / (1 + SPARE * self._eps):
+                    state.stage = Stage.CONVERT
         return state.stage is Stage.DONE
+
+    @property
+    def _is_pricing(self) -> bool:
+        """Whether the present stage gives a bound for the whole input."""
+        state = self.method.state
+        return state.stage is Stage.PRICE and not (state.level or state.presolve.count)
+
+    @property
+    def _may_keep_edges(self) -> bool:
+        state = self.method.state
+        return self._is_pricing and state.is_starting and state.schedule.expects_phase
+
+    @property
+    def _is_sweep_due(self) -> bool:
+        state, course = self.method.state, self._course
+        has_room = course.sweeps < _MAX_SWEEPS and course.swept_at != state.pricings
+        return self._may_keep_edges and has_room and state.schedule.mean > 0
 
     def _sweep(self) -> None:
         state, course = self.method.state, self._course

@@ -8,15 +8,17 @@ import numpy as np
 
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.geometry.kd_order import Cell, Side, order_some
+from geomatch.kernels.metrics import RUN
 from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import Span, Spans
+from geomatch.solvers.multiscale.levels import start_from
 from geomatch.solvers.pathlets.grid import Floats
 from geomatch.solvers.pathlets.leaves.sweeps import find_short_paths
 from geomatch.solvers.pathlets.method import Pathlets
 from geomatch.solvers.pathlets.parameters import LEAF_REACH_IN_SIDES, top_level_offset, top_pairs
 from geomatch.solvers.pathlets.reach import min_budget
 from geomatch.solvers.pathlets.vcycle.blocks import Partition, Source, block_spans
-from geomatch.solvers.pathlets.vcycle.state import Blocks, Depth, Stage, Work
+from geomatch.solvers.pathlets.vcycle.state import Blocks, Depth, Stage, Work, Write
 from geomatch_storage.paging import Pager
 
 BUNDLE = 4  # points. A power of two, so that those in a row of the kd order are one kd cell
@@ -78,8 +80,30 @@ def partition_points(work: Work, depth: int) -> bool:
     source = Source(2 * here.count, work.dim + 1, read, lambda rows: rows[:, :-1])
     if not Partition(work, source).go_on():
         return False
-    here.sides = []
     work.then(Stage("find_short_paths", depth))
+    # An earlier release did not pad the points.
+    if depth or work.state.certificate or here.sides[0].points.rows % RUN:
+        here.sides = []
+    else:
+        work.then(Stage("hand_over", depth))
+    return True
+
+
+def hand_over(work: Work, depth: int) -> bool:
+    """Leave the ordered input to the lower bound, with the labels of B no longer complemented."""
+    state, here = work.state, work.state.depths[depth]
+
+    def restore(span: Span) -> None:
+        labels = here.sides[1].labels
+        labels.write(span[0], ~labels.read(*span))
+
+    spans = work.spans(here.count)
+    work.next_tasks(restore, spans)
+    if state.cursor < len(spans):
+        return False
+    work.arrays.disown(here.sides)
+    start_from(work.open_bound().method.state, here.sides, state.largest)
+    here.sides = []
     return True
 
 
@@ -89,21 +113,23 @@ def match_in_leaves(work: Work, depth: int) -> bool:
 
     reach = LEAF_REACH_IN_SIDES[work.dim] * (_SECOND_REACH if state.first else 1)
 
-    def find(span: Span) -> tuple[Floats, Floats]:
-        return find_short_paths(work.space.metric, state.blocks.rows.read(*span), reach)
+    def find(span: Span) -> tuple[Floats, list[Floats]]:
+        edges, free = find_short_paths(work.space.metric, state.blocks.rows.read(*span), reach)
+        return edges, [free.compress((free[:, -1] < 0) == colour, axis=0) for colour in range(2)]
 
     if not state.cursor:
         here.edges, state.free_ends = work.new_edges(here.count), [0, 0]
         state.depths.append(Depth(0, work.new_sides(here.count)))
     below = state.depths[depth + 1]
+    writes: list[Write] = []
     for edges, free in work.next_tasks(find, spans, gives_rows=True):
-        here.edges.write(here.matched, edges)
+        writes.append(Write(here.edges, here.matched, [edges]))
         here.matched += len(edges)
-        for colour, side in enumerate(below.sides):
-            rows = free.compress((free[:, -1] < 0) == colour, axis=0)
-            side.points.write(state.free_ends[colour], rows[:, :-1])
-            side.labels.write(state.free_ends[colour], rows[:, -1])
+        for colour, (side, rows) in enumerate(zip(below.sides, free, strict=True)):
+            writes.append(Write(side.points, state.free_ends[colour], [rows[:, :-1]]))
+            writes.append(Write(side.labels, state.free_ends[colour], [rows[:, -1]]))
             state.free_ends[colour] += len(rows)
+    work.write(writes)
     if state.cursor < len(spans):
         return False
     state.blocks, below.count = Blocks(), here.count - here.matched
@@ -154,7 +180,9 @@ def find_long_paths(work: Work, depth: int) -> bool:
     here = work.state.depths[depth]
     a, b = (labelled(side, 0, here.count) for side in here.sides)
     top = work.top = work.top or Pathlets(_top_context(work, a, b), None, work.state.top)
-    if not (top.find_paths() and top.augment() and top.repair() and top.solved):
+    if not work.beside_bound(
+        lambda: top.find_paths() and top.augment() and top.repair() and top.solved
+    ):
         return False
     here.sides, here.edges = [], work.new_edges(here.count)
     here.edges.write(0, np.hstack([a, b[top.partners()]]))

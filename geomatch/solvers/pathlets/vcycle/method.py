@@ -1,7 +1,7 @@
 """The V-cycle as a method for the driver.
 
 until few points are free: take the short paths in leaves; or, if the colours lie apart, bundle
-match the rest by FindPath, Augment and Repair on compressed graphs
+match the rest by FindPath, Augment and Repair on compressed graphs; meanwhile, begin the bound
 for each depth, upwards: add the edges from below, and cancel the cycles in leaves
 find a lower bound, and go on cancelling at depth 0 until it is met
 """
@@ -19,7 +19,7 @@ from geomatch.solvers.pathlets.vcycle import ascent, descent
 from geomatch.solvers.pathlets.vcycle.state import BLOCK_ROWS, Certificate, Depth, State, Work
 from geomatch_storage import Id
 
-_SOLVER, _REVISION = "pathlets", 2
+_SOLVER, _REVISION = "pathlets", 3
 
 
 class _Kind(NamedTuple):
@@ -35,6 +35,7 @@ _STAGES = {
     "embed": _Kind("find_paths", descent.embed, "ordering", 0.01),
     "order": _Kind("find_paths", descent.order, "ordering", 0.02),
     "partition_points": _Kind("find_paths", descent.partition_points, "short paths", 0.05),
+    "hand_over": _Kind("find_paths", descent.hand_over, "short paths", 0.08),
     "find_short_paths": _Kind("find_paths", descent.match_in_leaves, "short paths", 0.08),
     "bundle": _Kind("find_paths", descent.bundle, "bundling", 0.15),
     "find_long_paths": _Kind("find_paths", descent.find_long_paths, "long paths", 0.2),
@@ -105,7 +106,7 @@ class VCycle:
         doing, fraction, gap = _STAGES[name].doing, _STAGES[name].fraction, None
         if top is not None:
             fraction += 0.15 * top.progress().fraction
-        if self._work.bound is not None:
+        if self._work.bound is not None and name == "find_bound":
             fraction += 0.25 * self._work.bound.method.progress().fraction
         if rounds.count and state.certificate:
             fraction, bound = max(fraction, 0.95 - 0.2 / rounds.count), self._work.lower_bound

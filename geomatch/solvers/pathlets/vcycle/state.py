@@ -9,9 +9,11 @@ import numpy as np
 
 from geomatch.geometry.costs import Space
 from geomatch.geometry.kd_order import Cell, Side
+from geomatch.kernels.metrics import RUN
 from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import Span, Spans
+from geomatch.solvers.pathlets.grid import Floats
 from geomatch.solvers.pathlets.leaves.sweeps import LEAF_PAIRS
 from geomatch.solvers.pathlets.method import Pathlets
 from geomatch.solvers.pathlets.reach import task_bytes
@@ -29,6 +31,17 @@ _TASKS_A_WORKER = 16  # in one slice at most
 class Stage(NamedTuple):
     name: str
     depth: int
+
+
+class Write(NamedTuple):
+    """Rows that go to an array, one part after another, from row `start` on."""
+
+    array: PagedArray
+    start: int
+    parts: list[Floats]
+
+    def run(self) -> None:
+        self.array.write(self.start, np.concatenate(self.parts))
 
 
 @attrs.define
@@ -136,6 +149,17 @@ class Work:
         assert self.state.certificate is not None
         return self.space.to_working(np.array([self.state.certificate.lower_bound])).item()
 
+    def open_bound(self) -> Bound:
+        """The lower bound that is under way, or a new one."""
+        self.bound = self.bound or Bound(self.context, self.state.bound)
+        return self.bound
+
+    def beside_bound(self, serial: Callable[[], bool]) -> bool:
+        """Do slices of a stage that leaves threads idle, while these prepare the lower bound."""
+        if self.state.certificate or (self.bound and self.bound.is_prepared):
+            return serial()
+        return self.context.pool.beside(serial, lambda: self.open_bound().prepare(), SLICE_SECONDS)
+
     def then(self, *stages: Stage) -> None:
         """Put these right after the present stage."""
         self.state.stages[1:1] = stages
@@ -144,11 +168,16 @@ class Work:
         return Spans(rows, self.state.block_rows)
 
     def new_sides(self, rows: int) -> list[Side]:
-        zeros = self.arrays.zeros
-        return [Side(zeros(rows, np.float64, self.dim), zeros(rows, np.int32)) for _ in "ab"]
+        """The points are padded as the lower bound wants them."""
+        zeros, padded = self.arrays.zeros, rows + -rows % RUN
+        return [Side(zeros(padded, np.float64, self.dim), zeros(rows, np.int32)) for _ in "ab"]
 
     def new_edges(self, rows: int) -> PagedArray:
         return self.arrays.zeros(rows, np.float64, 2 * self.dim + 2)
+
+    def write(self, writes: Sequence[Write]) -> None:
+        """Do writes to disjoint rows on all threads, since most of their time goes into paging."""
+        self.context.pool.each(Write.run, writes)
 
     def next_tasks(
         self,
