@@ -74,25 +74,28 @@ class Targets:
         self._pool = WorkerPool(pager := Pager(), 1)
         padded = np.concatenate([points, np.zeros((-len(points) % RUN, points.shape[1]))])
         self.task_rows = geometry.search_rows(MAX_POINTS, len(points))
-        self._prices, self._floor = np.zeros(len(points)), 0.0
+        self._prices, self.floor = np.zeros(len(points)), 0.0
         self._transform = geometry.transform(
             self._pool, pager.wrap(padded), pager.wrap(self._prices)
         )
 
     def set_prices(self, prices: Floats) -> None:
-        self._floor = float(prices.min())
-        np.subtract(prices, self._floor, out=self._prices)
+        self.floor = float(prices.min())
+        np.subtract(prices, self.floor, out=self._prices)
         cursor = Cursor()
         while not self._transform.update(self._pool, cursor):
             pass
+
+    def minima(self, points: Floats, hints: Indices, effort: Effort) -> Minima:
+        """Its values are too low by `floor`."""
+        return self._transform.minima(self._pool.window(), points, hints, effort, math.inf)
 
     def best(
         self, points: Floats, hints: Indices, effort: Effort, ranks: int
     ) -> tuple[Floats, Indices, Floats]:
         """For each point its least value, and by rank its best targets (or -1) and their costs."""
-        window, count = self._pool.window(), len(points)
-        found: Minima = self._transform.minima(window, points, hints, effort, math.inf)
+        window, count, found = self._pool.window(), len(points), self.minima(points, hints, effort)
         targets = found.targets[:ranks]
         values = self._transform.values_at(window, points, targets)[:, :count]
         costs = values - self._prices.take(targets[:, :count])
-        return found.best[:count] + self._floor, targets[:, :count], costs
+        return found.best[:count] + self.floor, targets[:, :count], costs

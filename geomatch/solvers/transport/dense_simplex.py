@@ -65,21 +65,17 @@ class Tour(NamedTuple):
 
 @inline
 def start_tour(tour: Tour, basis: Basis) -> None:
-    """Walk round a basis from its root. Each node's edge to its parent takes the node's number."""
+    """Take over the walk round a basis. Each node's edge to its parent takes the node's number."""
     forth, back, visits = pointer(tour.forth, 0), pointer(tour.back, 0), pointer(tour.visits, 0)
-    root, clocks = tour.size, pointer(tour.signs, 0)  # when the walk is next at each node
     for times in (forth, back, visits):
-        store(times, root, splat(np.int16(0), TIMES))
-    clocks[root], node = 0, basis.following[root]
-    while node != root:
-        parent, is_row = pointer(basis.parent, 0)[node], node < basis.rows
-        down = clocks[parent]
-        up = down + 2 * pointer(basis.size, 0)[node] - 1
-        clocks[parent], clocks[node], visits[node] = up + 1, down + 1, down + 1
+        store(times, tour.size, splat(np.int16(0), TIMES))
+    for node in range(tour.size):
+        parent, is_row = basis.parent[node], node < basis.rows
+        down, up = basis.down[node], basis.up[node]
+        visits[node] = down + 1
         forth[node], back[node] = up if is_row else down, down if is_row else up
         pointer(tour.tails, 0)[node] = node if is_row else parent
         pointer(tour.heads, 0)[node] = parent if is_row else node
-        node = pointer(basis.following, 0)[node]
 
 
 @inline

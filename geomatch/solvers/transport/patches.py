@@ -21,6 +21,7 @@ from geomatch.solvers.transport.basis import (
     Indices,
     Masses,
     joined,
+    new_edges,
     span_plan,
     widened,
 )
@@ -32,12 +33,16 @@ from geomatch.solvers.transport.dense_simplex import (
     optimise_densely,
     start_tour,
 )
-from geomatch.solvers.transport.stitching import Votes, stitched
-from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem
+from geomatch.solvers.transport.stitching import TRUST, Votes, stitched
+from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, total_of
 
 PIVOT_SHARE = 0.3  # of the allowance: an edge that gains less does not enter
+GAIN_SHARE = 0.4  # of the allowance: a sweep that gains less is the last before Sinkhorn's
 VOTING_SWEEPS = 3  # the last ones; earlier patches are small, and saw a worse plan
 DECAY = 0.7  # of a vote's weight for each sweep since
+# In each patch's level of prices, beside its overlaps, whose errors add up over many patches. The
+# given prices then rule from about one over its root in patches, which is a block's width.
+PRICE_TRUST = 0.004
 MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
 MAX_ENTRIES = 1.5  # for each node: in many dimensions, patches split the points ever further
 CACHE_LINE = 64  # bytes
@@ -84,10 +89,6 @@ class _Room(NamedTuple):
     packets: Floats
 
 
-def _new_edges(count: int) -> Edges:
-    return Edges(np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count))
-
-
 def _aligned(count: int, kind: type) -> np.ndarray:
     """Zeros from the start of a cache line on, so that no vector lies across two."""
     room: np.ndarray = np.zeros(count + CACHE_LINE, kind)
@@ -96,19 +97,19 @@ def _aligned(count: int, kind: type) -> np.ndarray:
 
 def _room_for(nodes: int, size: int, dim: int) -> _Room:
     most = 2 * size + TIMES + 1
-    parent, count, last, following, preceding, tails, heads = np.empty((7, most), np.int32)
+    parent, down, up, tails, heads = np.empty((5, most), np.int32)
     flow, cost, potential = _aligned(most, np.int64), np.empty(most), _aligned(most, float)
     forth, back, signs, visits = (_aligned(most, np.int16) for _ in range(4))
     return _Room(
         numbers=np.full(nodes, -1, np.int32),
         nodes=np.empty(most, np.int32),
-        entries=_new_edges(size),
+        entries=new_edges(size),
         masses=np.empty(size, np.int64),
         prices=np.empty(size),
         weights=np.empty(size),
         matrix=_aligned((size + RUN) * (size + WIDTH), float),
-        chains=np.empty(2 * most, np.int32),
-        basis=Basis(0, parent, count, last, following, preceding, flow, cost, potential),
+        chains=np.empty(3 * most, np.int32),
+        basis=Basis(0, parent, down, up, flow, cost, potential),
         tour=Tour(0, forth, back, signs, tails, heads, flow, visits, potential),
         packets=_aligned((size + LANES) * dim, float),
     )
@@ -190,13 +191,23 @@ def _solve_patch(
         entries.costs[k] = matrix[entries.tails[k] * width + entries.heads[k] - rows]
     for node in range(rows, nodes):
         room.prices[node - rows] = block.prices[room.nodes[node] - block.rows]
-    links = tree.parent[: nodes + 1], tree.size, tree.last, tree.following, tree.preceding
-    basis = Basis(rows, *links, tree.flow, tree.cost, tree.potential)
+    basis = Basis(rows, tree.parent[: nodes + 1], *tree[2:])
     span_plan(basis, entries, room.masses, room.prices, room.chains)
     tour = Tour(nodes, *room.tour[1:])
     start_tour(tour, basis)
     optimise_densely(tour, rows, entries, room.masses, room.matrix, width, tolerance)
     return tour, rows, width
+
+
+@inline
+def _centre(votes: Votes, start: int, stop: int) -> None:
+    """Shift a patch's votes so that they change the prices by nothing in the mean."""
+    total = weight = 0.0
+    for vote in range(start, stop):
+        total += votes.weights[vote] * votes.prices[vote]
+        weight += votes.weights[vote]
+    for vote in range(start, stop):
+        votes.prices[vote] -= total / weight
 
 
 @kernel
@@ -229,6 +240,8 @@ def _solve_patches(
             votes.weights[cast] = room.weights[node - rows] / block.column_masses[column]
             votes.prices[cast] = tour.potentials[node] - zero - block.prices[column]
             cast += 1
+        if spare < 0:
+            _centre(votes, cast - (root - rows), cast)
     return made, cast
 
 
@@ -241,8 +254,8 @@ def _sweep(
         start, ends = patches.ends[span[0] - 1] if span[0] else 0, patches.ends[slice(*span)]
         own = patches._replace(order=patches.order[start : ends[-1]], ends=ends - np.int32(start))
         count = len(own.order)
-        into = _new_edges(2 * count), np.empty(2 * count, np.int64)  # forests on the entries' ends
-        voters, columns, weights = _new_edges(count)
+        into = new_edges(2 * count), np.empty(2 * count, np.int64)  # forests on the entries' ends
+        voters, columns, weights = new_edges(count)
         votes = Votes(voters, columns, weights, np.empty(count), np.empty(len(ends), np.bool_))
         room = _room_for(block.rows + len(block.b), min(size, count), block.metric.dim)
         made, cast = _solve_patches(block, own, tolerance, room, into, votes)
@@ -270,11 +283,12 @@ def _all_votes(ballots: list[list[Votes]]) -> Votes:
 
 
 def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
-    """Make a sweep for each of the demand's sizes of patch."""
+    """Make a sweep for each of the demand's sizes of patch, or before Sinkhorn while they gain."""
     entries, masses, rows = problem.entries, problem.masses, len(problem.a) + problem.has_spare
     column_masses = np.bincount(entries.heads - rows, masses).astype(np.float64)
     block = _Block(metric, problem.a, problem.b, rows, problem.prices, column_masses)
-    tolerance = PIVOT_SHARE * demand.allowance(entries, masses)
+    allowance, cost = demand.allowance(entries, masses), total_of(entries.costs, masses)
+    tolerance, least_gain = PIVOT_SHARE * allowance, GAIN_SHARE * allowance * float(masses.sum())
     most = max(len(masses), min(2 * len(masses), MAX_ENTRIES * (rows + len(problem.b))))
     ballots: list[list[Votes]] = []
     for number, size in enumerate(demand.patch_sizes):
@@ -286,9 +300,10 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
         ballots = [*ballots, votes][-VOTING_SWEEPS:] if demand.slack is None else []
         if len(moved) <= most:
             entries, masses = found, moved
-    prices = (
-        problem.prices + stitched(_all_votes(ballots), len(problem.b))
-        if ballots
-        else problem.prices
-    )
+        before, cost = cost, total_of(entries.costs, masses)
+        if demand.slack is not None and before - cost <= least_gain:
+            break
+    prices, trust = problem.prices, PRICE_TRUST if demand.trusts_prices else TRUST
+    if ballots:
+        prices = prices + stitched(_all_votes(ballots), len(problem.b), trust)
     return Outcome(entries, masses, prices, 0.0 if problem.has_spare else None, False)

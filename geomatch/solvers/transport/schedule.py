@@ -21,8 +21,8 @@ MAX_GAIN = 12  # in goals: an opening that gains more is not priced
 GROWTH = 4
 MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
-BLOCK_PASSES = 8  # of pricing, at most: a block that stops far from its optimum has wild prices
-WHOLE_PASSES = 16  # between checkpoints, at first
+BLOCK_PASSES = 16  # of pricing, at most: a block that stops far from its optimum has wild prices
+WHOLE_PASSES = 32  # between checkpoints, at first
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
 REDUCED_SHARE = 0.9  # of eps, if points that were taken out have still to be priced
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
@@ -49,17 +49,23 @@ def demand(work: Work) -> Demand:
     """What this round asks of each block."""
     state, now = work.state, work.state.schedule
     passes = WHOLE_PASSES << now.whole_rounds if now.block_size == WHOLE else BLOCK_PASSES
-    # A coarse level has no round for its large patches, and the finer ones inherit its faults.
-    middle = sizes.MIDDLE_PATCHES + sizes.LARGE_PATCHES * bool(_levels_left(work))
     patch_sizes = {
         Treatment.OPENING: sizes.OPENING_PATCHES,
-        Treatment.PATCHES: middle,
+        Treatment.PATCHES: sizes.MIDDLE_PATCHES,
         Treatment.PATCHES_AND_SINKHORN: sizes.LARGE_PATCHES,
     }.get(now.treatment, ())
     slack = min(now.gap or 1.0, 1.0) * work.mean_cost if is_sinkhorn_round(work) else None
     cost = work.mean_cost * state.total
     return Demand(
-        precision(work), float(state.total), cost, passes, patch_sizes, slack, now.is_damped
+        precision(work),
+        float(state.total),
+        cost,
+        passes,
+        patch_sizes,
+        slack,
+        now.is_damped,
+        # Between coarse levels, edges are short and the prices' slopes still change.
+        trusts_prices=not _levels_left(work),
     )
 
 

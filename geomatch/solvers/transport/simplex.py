@@ -1,79 +1,168 @@
 """The primal network simplex method on given edges, from a plan that is already feasible."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from geomatch.kernels.jit import kernel, subroutine
-from geomatch.kernels.simd import pointer
+from geomatch.kernels.jit import inline, kernel, subroutine
+from geomatch.kernels.simd import Memory, pointer
 from geomatch.solvers.transport.basis import (
+    UNLIMITED,
     Basis,
     Edges,
     Floats,
+    Indices,
     Masses,
-    exchange,
     span_plan,
     widened,
 )
-from geomatch.solvers.transport.clusters import (
-    Clusters,
-    apply_offsets,
-    draw_clusters,
-    follow,
-    potential_of,
-    room_for_clusters,
-)
+from geomatch.solvers.transport.segments import Segments, graft, lay_out, potential_of, segments_of
 
 MAX_WORK = 1 << 25  # edges and nodes visited in one call of the kernel: about a tenth of a second
 NOISE = 2.0**-46  # of the largest potential: a smaller reduced cost may be rounding error
-SEARCH = 0.08  # times the root of the number of edges, are compared for each pivot
+SEARCH = 0.05  # times the root of the number of edges, are compared for each pivot
+
+
+class Tree(NamedTuple):
+    """A basis that can pivot. `paths` has room for both sides of a cycle.
+
+    `marks` tells which side of which pivot last reached each node. Its last number counts them.
+    """
+
+    basis: Basis
+    segments: Segments
+    paths: Indices
+    marks: NDArray[np.int64]
+
+
+@inline
+def _climb(tree: Tree, source: int, sink: int) -> tuple[int, int]:
+    """List the paths from two nodes up to where they meet, and return their lengths.
+
+    They take their steps together, so that each waits for memory while the other does.
+    """
+    parent, marks = pointer(tree.basis.parent, 0), pointer(tree.marks, 0)
+    down, up = pointer(tree.paths, 0), pointer(tree.paths, tree.paths.shape[1])
+    tree.marks[-1] += 2
+    steps, mark = 0, tree.marks[-1]
+    while True:
+        down[steps], up[steps] = source, sink
+        if marks[source] == mark + 1:
+            return steps, _place_of(source, up)
+        marks[source] = mark
+        if marks[sink] == mark:
+            return _place_of(sink, down), steps
+        marks[sink] = mark + 1
+        source, sink, steps = widened(parent[source]), widened(parent[sink]), steps + 1
+
+
+@inline
+def _place_of(node: int, path: Memory) -> int:
+    place = 0
+    while path[place] != node:
+        place += 1
+    return place
+
+
+@inline
+def _bottleneck(flows: Memory, path: Memory, first: int, length: int, bias: int) -> tuple[int, int]:
+    """The least flow on every other edge, and its first place, or with a bias of 1 its last."""
+    least, place = UNLIMITED, -1
+    for at in range(first, length, 2):
+        if flows[path[at]] - bias < least:
+            least, place = flows[path[at]], at
+    return least, place
+
+
+@inline
+def _send(flows: Memory, path: Memory, length: int, amount: int) -> None:
+    for at in range(length):
+        flows[path[at]] -= amount
+        amount = -amount
+
+
+@inline
+def _reverse(tree: Tree, path: Memory, leaving: int, outer: int, flow: int, cost: float) -> None:
+    """Hang a path's first node from `outer` by a new edge, in place of the edge at `leaving`."""
+    basis, arcs, inner = tree.basis, pointer(tree.segments.arcs, 0), widened(path[0])
+    parents, flows, costs = pointer(basis.parent, 0), pointer(basis.flow, 0), pointer(basis.cost, 0)
+    arc = widened(arcs[path[leaving]])
+    for at in range(leaving, 0, -1):
+        node, child = path[at], path[at - 1]
+        parents[node], arcs[node] = child, arcs[child] ^ 1
+        flows[node], costs[node] = flows[child], costs[child]
+    parents[inner], arcs[inner], flows[inner], costs[inner] = outer, arc, flow, cost
+    graft(basis, tree.segments, arc, inner, outer, cost if inner < basis.rows else -cost)
 
 
 @subroutine
-def _pivot(basis: Basis, clusters: Clusters, source: int, sink: int, cost: float, held: int) -> int:
-    """Returns a measure of the work."""
-    done = exchange(basis, source, sink, cost, held)
-    return done.length + (follow(basis, clusters, done, cost) if done.inner >= 0 else 0)
+def _pivot(tree: Tree, source: int, sink: int, cost: float, held: int) -> int:
+    """Send all that can go from `source` to `sink` by an edge outside the tree, and back by it.
+
+    The edge already carries `held`, which falls if the source is its column. Of the edges that
+    empty, the last one round the cycle from its apex leaves. Returns a measure of the work.
+    """
+    flows, is_forward = pointer(tree.basis.flow, 0), source < sink
+    down, up = pointer(tree.paths, 0), pointer(tree.paths, tree.paths.shape[1])
+    down_length, up_length = _climb(tree, source, sink)
+    first = 0 if is_forward else 1  # rows and columns alternate, and so do gains and losses
+    down_least, down_leaving = _bottleneck(flows, down, first, down_length, 0)
+    up_least, up_leaving = _bottleneck(flows, up, first, up_length, 1)
+    amount = min(down_least, up_least, UNLIMITED if is_forward else held)
+    sent = amount if is_forward else -amount
+    _send(flows, down, down_length, sent)
+    _send(flows, up, up_length, sent)
+    if is_forward or amount < held:
+        if up_least <= down_least:
+            _reverse(tree, up, up_leaving, source, held + sent, cost)
+        else:
+            _reverse(tree, down, down_leaving, sink, held + sent, cost)
+    return widened(down_length + up_length + tree.segments.used[0] // 8)
 
 
 @kernel
-def _cancel_cycles(basis: Basis, clusters: Clusters, edges: Edges, masses: Masses) -> None:
+def _cancel_cycles(tree: Tree, edges: Edges, masses: Masses) -> None:
     """Shift mass round the cycle of each entry outside the tree, in the way that costs no more."""
-    draw_clusters(basis, clusters)
+    basis, segments = tree.basis, tree.segments
+    lay_out(basis, segments)
     for edge in range(len(masses)):
         if masses[edge]:
             tail, head = widened(edges.tails[edge]), widened(edges.heads[edge])
-            value = edges.costs[edge] + potential_of(basis, clusters, head)
-            if value >= potential_of(basis, clusters, tail):
+            value = edges.costs[edge] + potential_of(basis, segments, head)
+            if value >= potential_of(basis, segments, tail):
                 tail, head = head, tail
-            _pivot(basis, clusters, tail, head, edges.costs[edge], masses[edge])
+            _pivot(tree, tail, head, edges.costs[edge], masses[edge])
 
 
 @kernel
 def _pivot_some(
-    basis: Basis, clusters: Clusters, edges: Edges, tolerance: float, batch: int, start: int
-) -> int:
+    tree: Tree, edges: Edges, tolerance: float, batch: int, start: int, most: int
+) -> tuple[int, int]:
     """Enter the best edge of each batch in turn (Grigoriadis's block search, 1986).
 
-    Returns the edge to go on from, or -1 once no reduced cost is below minus the tolerance.
+    Returns the edge to go on from, or -1 once no reduced cost is below minus the tolerance, and
+    how many of the `most` pivots are left.
     """
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
-    count, work, clean = len(edges.costs), 0, 0
-    draw_clusters(basis, clusters)
-    while clean < count and (clean or work < MAX_WORK):
+    basis, segments, count, work, clean = tree.basis, tree.segments, len(edges.costs), 0, 0
+    lay_out(basis, segments)
+    while clean < count and (clean or work < MAX_WORK) and most:
         stop, least, best = min(start + batch, count), -tolerance, -1
         for edge in range(start, stop):
-            value = costs[edge] + potential_of(basis, clusters, heads[edge])
-            reduced = value - potential_of(basis, clusters, tails[edge])
+            value = costs[edge] + potential_of(basis, segments, heads[edge])
+            reduced = value - potential_of(basis, segments, tails[edge])
             if reduced < least:
                 least, best = reduced, edge
         work, clean = work + stop - start, clean + stop - start
         if best >= 0:
             tail, head = widened(tails[best]), widened(heads[best])
-            work, clean = work + _pivot(basis, clusters, tail, head, costs[best], widened(0)), 0
+            work, clean = work + _pivot(tree, tail, head, costs[best], widened(0)), 0
+            most -= 1
         start = stop if stop < count else 0
-    apply_offsets(basis, clusters)
-    return -1 if clean else start
+    lay_out(basis, segments)
+    return -1 if clean else start, most
 
 
 def support(basis: Basis) -> tuple[Edges, Masses]:
@@ -84,18 +173,24 @@ def support(basis: Basis) -> tuple[Edges, Masses]:
     return Edges(*ends, basis.cost[nodes]), basis.flow[nodes]
 
 
-def basis_of(rows: int, edges: Edges, masses: Masses, prices: Floats) -> Basis:
+def _tree_over(basis: Basis) -> Tree:
+    nodes = len(basis.parent)
+    paths, marks = np.empty((2, nodes + 1), np.int32), np.zeros(nodes + 1, np.int64)
+    return Tree(basis, segments_of(basis), paths, marks)
+
+
+def tree_of(rows: int, edges: Edges, masses: Masses, prices: Floats) -> Tree:
     """A basis that costs no more than a plan, which must reach every row and column."""
     nodes = rows + len(prices) + 1
-    parent, size, last, following, preceding = np.empty((5, nodes), np.int32)
+    parent, down, up = np.empty((3, nodes), np.int32)
     flow, (cost, potential) = np.zeros(nodes, np.int64), np.zeros((2, nodes))
-    basis = Basis(rows, parent, size, last, following, preceding, flow, cost, potential)
-    left, room = masses.copy(), np.empty(nodes + 2 * len(masses), np.int32)
+    basis = Basis(rows, parent, down, up, flow, cost, potential)
+    left, room = masses.copy(), np.empty(2 * (nodes + len(masses)), np.int32)
     span_plan(basis, edges, left, prices, room)
     if left.any():
-        _cancel_cycles(basis, room_for_clusters(nodes), edges, left)
+        _cancel_cycles(_tree_over(basis), edges, left)
         span_plan(basis, *support(basis), prices, room)
-    return basis
+    return _tree_over(basis)
 
 
 def noise_of(basis: Basis) -> float:
@@ -103,8 +198,7 @@ def noise_of(basis: Basis) -> float:
     return NOISE * float(np.abs(basis.potential).max())
 
 
-def optimise(basis: Basis, edges: Edges, tolerance: float, start: int) -> int:
-    """Pivot for a moment. Returns the edge to start at next, or -1 if none is worth entering."""
+def optimise(tree: Tree, edges: Edges, tolerance: float, start: int, most: int) -> tuple[int, int]:
+    """Pivot for a moment. Returns the next start, or -1 if no edge enters, and the pivots left."""
     batch = max(16, int(SEARCH * math.sqrt(len(edges.costs))))
-    clusters = room_for_clusters(len(basis.parent))
-    return _pivot_some(basis, clusters, edges, max(tolerance, noise_of(basis)), batch, start)
+    return _pivot_some(tree, edges, max(tolerance, noise_of(tree.basis)), batch, start, most)

@@ -11,27 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.interface import Effort
+from geomatch.ctransform.interface import Effort, Minima
+from geomatch.ctransform.search import KEPT
 from geomatch.kernels.elementary import exp2, log2
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.metrics import LANES
 from geomatch.kernels.simd import load, maximum, minimum, pointer, store
 from geomatch.runtime.tasks import Span, Spans
-from geomatch.solvers.transport.basis import Edges, Floats, Indices, joined
+from geomatch.solvers.transport.basis import Edges, Floats, Indices, joined, new_edges
 from geomatch.solvers.transport.costing import Geometry, Targets
 from geomatch.solvers.transport.subproblem import Host, Problem, total_of
 
-RANKS = 8  # candidate edges of a row, beside its entries
 MARGIN = 30.0  # in mean slacks: an edge of larger reduced cost is no candidate
-SEARCH_SHARE = 0.5  # of the mean slack: a candidate that gains less may be overlooked
+SEARCH_SHARE = 1.0  # of the mean slack: a candidate that gains less may be overlooked
 MIN_SLACK = 0.25  # of the whole plan's mean: a block with less need not be so fine
 # The regularisation, as the share of the mean slack that halves an edge's flow, and the iterations.
-STAGES = (1.0, 12), (1 / 2, 16), (1 / 4, 36), (1 / 8, 40), (1 / 16, 36)
+# More would let the prices drift to where edges that are not candidates matter.
+STAGES = (1.0, 8), (1 / 2, 10), (1 / 4, 12), (1 / 8, 16), (1 / 16, 12)
 FRICTION = 1.5  # a stage overrelaxes by 2 less this over its iterations, as suits their reach
 ELASTICITY = 0.1  # of a column's mass: enough to stand for the edges that are not candidates
 MAX_BOOSTED = 1.4  # of a step's factor: to overrelax a larger one can diverge
 MAX_STEP = 4.0  # of a column's factor, so that one which has lost its edges does not run away
-MAX_HALVINGS = 20.0  # an edge with less flow sits out the stage
+MAX_HALVINGS = 11.0  # an edge with less flow sits out the stage
 MAX_EXPONENT = 256.0  # of two in a scale, either way: no product of a few overflows
 
 
@@ -108,18 +109,39 @@ def _exp2(values: Floats) -> Floats:
 
 
 @kernel
-def _list_active(edges: Edges, rises: Floats, scale: float, duals: Floats, into: Edges) -> int:
-    """Keep the edges that have flow, with minus their halvings for costs. Returns their number."""
+def _list_active(market: _Market, rises: Floats, scale: float, duals: Floats, into: Edges) -> int:
+    """Keep the edges that have flow, with their kernels for costs. Returns their number."""
+    edges = market.edges
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
     least, rise, count = pointer(duals, 0), pointer(rises, 0), 0
     for edge in range(len(edges.costs)):
         value, known = costs[edge] + rise[heads[edge]], least[tails[edge]]
         least[tails[edge]] = value if value < known else known
+    rows, columns, kernels = pointer(into.tails, 0), pointer(into.heads, 0), pointer(into.costs, 0)
     for edge in range(len(edges.costs)):
-        halvings = (costs[edge] + rise[heads[edge]] - least[tails[edge]]) / scale
-        pointer(into.tails, 0)[count], pointer(into.heads, 0)[count] = tails[edge], heads[edge]
-        pointer(into.costs, 0)[count] = -halvings
-        count += halvings < MAX_HALVINGS
+        reduced = costs[edge] + rise[heads[edge]] - least[tails[edge]]
+        rows[count], columns[count], kernels[count] = tails[edge], heads[edge], reduced
+        count += reduced < MAX_HALVINGS * scale
+    for at in range(0, count, LANES):
+        store(kernels, at, exp2(load(kernels, at, LANES) / -scale))
+    supplies, demands = pointer(market.supplies, 0), pointer(market.demands, 0)
+    for edge in range(count):
+        supply, demand = supplies[rows[edge]], demands[columns[edge]]
+        kernels[edge] *= supply if supply < demand else demand
+    return count
+
+
+@kernel
+def _list_found(found: Minima, span: Span, margin: float, into: Edges) -> int:
+    """Make edges of a span's targets within a margin of their best. Returns their number."""
+    count = 0
+    for rank in range(len(found.targets)):
+        for k in range(span[1] - span[0]):
+            column, reduced = found.targets[rank, k], found.values[rank, k] - found.best[k]
+            into.tails[count], into.heads[count], into.costs[count] = span[0] + k, column, reduced
+            is_kept = (column >= 0) & (reduced < margin)
+            found.targets[rank, k] = column if is_kept else -1
+            count += is_kept
     return count
 
 
@@ -129,23 +151,22 @@ def _candidates(
     """The entries' reduced costs, and the edges to work on with theirs. Heads are columns."""
     rows, prices, targets = len(problem.a), problem.prices, Targets(geometry, problem.b)
     effort = Effort(SEARCH_SHARE * slack, MARGIN * slack, keeps=True)
-    hints, best, found = np.empty(rows, np.int32), np.empty(rows), np.empty((RANKS, rows), np.int32)
+    hints, best, listed = np.empty(rows, np.int32), np.empty(rows), np.empty((KEPT, rows), np.int32)
     hints[entries.tails] = entries.heads
     targets.set_prices(prices)
 
     def search(span: Span) -> Edges:
         host.check()
-        here = slice(*span)
-        best[here], columns, costs = targets.best(problem.a[here], hints[here], effort, RANKS)
-        reduced = costs + prices.take(columns) - best[here]
-        is_kept = (columns >= 0) & (reduced < effort.margin)
-        found[:, here], kept = np.where(is_kept, columns, -1), np.flatnonzero(is_kept)
-        own = np.tile(np.arange(*span, dtype=np.int32), len(columns))
-        return Edges(own.take(kept), columns.take(kept), reduced.take(kept))
+        here, count = slice(*span), span[1] - span[0]
+        found = targets.minima(problem.a[here], hints[here], effort)
+        edges = new_edges(found.targets.size)
+        edges = edges.at(slice(_list_found(found, span, effort.margin, edges)))
+        best[here], listed[:, here] = found.best[:count] + targets.floor, found.targets[:, :count]
+        return edges
 
     parts = host.each(search, Spans(rows, targets.task_rows))
     slacks = entries.costs + prices.take(entries.heads) - best.take(entries.tails)
-    is_new = (found.take(entries.tails, axis=1) != entries.heads).all(axis=0)
+    is_new = (listed.take(entries.tails, axis=1) != entries.heads).all(axis=0)
     return slacks, joined([*parts, entries._replace(costs=slacks).at(np.flatnonzero(is_new))])
 
 
@@ -157,15 +178,13 @@ def _side(ends: Indices, masses: Floats, outside: Floats, ceilings: Floats) -> _
 def _after_stage(market: _Market, rises: Floats, scale: float, count: int) -> Floats:
     """The prices' rises after so many iterations, in which `scale` halves an edge's flow."""
     edges, supplies, demands, outside, floors = market
-    room, unbounded = Edges(*map(np.empty_like, edges)), np.full(len(supplies), np.inf)
-    active = room.at(slice(_list_active(edges, rises, scale, unbounded.copy(), room)))
-    kernels = _exp2(active.costs)
-    kernels *= np.minimum(supplies.take(active.tails), demands.take(active.heads))
+    room, unbounded = new_edges(len(edges.costs) + LANES), np.full(len(supplies), np.inf)
+    active = room.at(slice(_list_active(market, rises, scale, unbounded.copy(), room)))
     rows = _side(active.tails, supplies, np.zeros(len(supplies)), unbounded)
     with np.errstate(over="ignore"):
         outside, ceilings = outside * _exp2(-rises / scale), _exp2((rises - floors) / scale)
     columns = _side(active.heads, demands, outside, ceilings)
-    _iterate(rows, columns, kernels, count)
+    _iterate(rows, columns, active.costs, count)
     _convert(columns.scales, True)
     return rises - scale * columns.scales[: len(rises)]
 

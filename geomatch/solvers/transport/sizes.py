@@ -3,7 +3,7 @@
 PATCHED_SIZE = 131_072  # of a block for patches or Sinkhorn, which need only that its cuts be few
 # The most entries in a patch, sweep by sweep. A pivot takes longer in a large patch, so small ones
 # do what they can first.
-OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (128, 256, 256), (512, 512), (1024, 1024)
+OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (128, 256), (512, 512), (1024,) * 3
 BLOCK_SIZE = 32_768  # of a block for the simplex method, at first
 MIN_LARGEST = 5 * PATCHED_SIZE // 4  # blocks are cut from a sample, so some are too large
 LARGEST_SHARE = 60  # so that the level with a 64th of the finest's entries is one block

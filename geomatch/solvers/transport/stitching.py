@@ -98,27 +98,26 @@ def _fit(links: Links, diagonal: Floats, residual: Floats, room: Floats, shifts:
         turn = norm / before
 
 
-def shifts_for(links: Links, anchors: NDArray[np.bool_]) -> Floats:
+def shifts_for(links: Links, anchors: NDArray[np.bool_], trust: float = TRUST) -> Floats:
     """The constant to add to each piece's prices. That of an anchor stays near zero."""
     # Scaled to about 1, so that no square overflows.
     scale, count = float(np.abs(links.excesses).max(initial=0)) or 1.0, len(anchors)
     overlap = sum(np.bincount(ends, links.weights, count) for ends in (links.first, links.second))
-    diagonal = np.where(overlap > 0, overlap * (1 + np.where(anchors, FIXED, TRUST)), 1.0)
+    diagonal = np.where(overlap > 0, overlap * (1 + np.where(anchors, FIXED, trust)), 1.0)
     pulls = [np.bincount(ends, links.excesses / scale, count).astype(float) for ends in links[:2]]
     shifts = np.zeros(count)
     _fit(links, diagonal, pulls[0] - pulls[1], np.zeros(2 * count), shifts)
     return shifts * scale
 
 
-def stitched(votes: Votes, columns: int) -> Floats:
+def stitched(votes: Votes, columns: int, trust: float = TRUST) -> Floats:
     """Each column's mean vote, once the pieces' constants are fitted."""
     totals, most = np.bincount(votes.columns, votes.weights), MAX_COMPARED * len(votes.pieces)
     (first, second), (weights, excesses) = np.empty((2, most), np.int32), np.zeros((2, most))
     room = np.full(len(votes.pieces) + len(votes.anchors), -1, np.int32)
     links = Links(first, second, weights, excesses)
     count = _link(votes, totals.astype(np.float64), np.full(columns, -1, np.int32), room, links)
-    shifts = shifts_for(
-        Links(first[:count], second[:count], weights[:count], excesses[:count]), votes.anchors
-    )
+    links = Links(first[:count], second[:count], weights[:count], excesses[:count])
+    shifts = shifts_for(links, votes.anchors, trust)
     prices = votes.weights * (votes.prices + shifts.take(votes.pieces))
     return np.bincount(votes.columns, prices) / totals

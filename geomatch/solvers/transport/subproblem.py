@@ -7,13 +7,17 @@ import numpy as np
 
 from geomatch.ctransform.interface import Effort
 from geomatch.runtime.tasks import R, Span, Spans, WorkerPool
-from geomatch.solvers.transport.basis import Edges, Floats, Indices, Masses, joined
+from geomatch.solvers.transport.basis import UNLIMITED, Edges, Floats, Indices, Masses, joined
 from geomatch.solvers.transport.costing import Geometry, Targets
-from geomatch.solvers.transport.simplex import basis_of, noise_of, optimise, support
+from geomatch.solvers.transport.simplex import Tree, noise_of, optimise, support, tree_of
 
 ROW_RANKS, COLUMN_RANKS = 4, 3  # edges from each pricing: fewer need more passes, more are idle
 HEAVY = 16  # entries: a row with more may lack more edges than its own search finds
 PIVOT_SHARE = 0.5  # of the allowance: an edge that gains less does not enter
+PIVOTS_A_NODE = 0.25  # between pricings: later ones would be undone by the edges that are lacking
+KEPT_EDGES = 6  # for each node, from one pricing to the next
+MIN_PIVOTS = 1000  # the same, so that a small problem takes few passes
+MAX_QUICK_DIMENSIONS = 3  # above it pricing takes the time, so each pass pivots to its end
 SEARCH_SHARE = 0.125  # of the allowance: a target that gains less may be overlooked
 
 
@@ -38,7 +42,8 @@ class Demand(NamedTuple):
 
     The gap is measured against the whole plan, which has `total` mass and `other_cost` elsewhere.
     If there are `patch_sizes`, a sweep of patches is made for each instead. With the plan's mean
-    `slack`, the prices come from Sinkhorn's iteration instead, which may be damped.
+    `slack`, the prices come from Sinkhorn's iteration instead, which may be damped. If it
+    `trusts_prices`, the given ones are right at long range.
     """
 
     goal: float
@@ -48,6 +53,7 @@ class Demand(NamedTuple):
     patch_sizes: tuple[int, ...]
     slack: float | None
     is_damped: bool = False
+    trusts_prices: bool = False
 
     @property
     def is_for_simplex(self) -> bool:
@@ -154,25 +160,46 @@ class _Pricer:
                 -duals, hints, tolerance, None if bars is None else -prices
             )
             found.append(Edges(back.heads, back.tails + np.int32(rows), back.costs))
+        if rows > self._points:
+            free = np.flatnonzero(prices < (np.inf if bars is None else bars[-1])).astype(np.int32)
+            found.append(Edges(np.full_like(free, rows - 1), free + rows, np.zeros(len(free))))
         slacks = (
             entries.costs + prices.take(columns) - np.append(best, prices.min()).take(entries.tails)
         )
         return total_of(slacks, masses), found
 
 
-def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
-    """Price and pivot in turn. Edges are only ever added, and the basis is kept throughout."""
+def _nearest_to_entering(edges: Edges, potentials: Floats) -> Edges:
+    """About as many edges as may be kept: those of least reduced cost."""
+    most = KEPT_EDGES * len(potentials)
+    if len(edges.costs) <= most:
+        return edges
+    reduced = edges.costs + potentials.take(edges.heads) - potentials.take(edges.tails)
+    return edges.at(np.flatnonzero(reduced <= np.partition(reduced, most)[most]))
 
-    rows, columns = len(problem.a) + problem.has_spare, len(problem.b)
-    pricer = _Pricer(geometry, problem, host)
+
+def _pivot(tree: Tree, edges: Edges, first: float, last: float, most: int, host: Host) -> None:
+    """Make at most so many pivots, with a tolerance that falls from `first` to `last`.
+
+    To take the large gains first saves a good part of the pivots.
+    """
+    tolerance, last, start, left = first, max(last, noise_of(tree.basis)), 0, most
+    while left:
+        host.check()
+        start, left = optimise(tree, edges, max(tolerance, last), start, left)
+        if start < 0:
+            if tolerance <= last or most - left > most // 2:
+                return
+            tolerance, start = tolerance / 4, 0
+
+
+def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
+    """Price and pivot in turn. The basis is kept throughout."""
+    rows, pricer = len(problem.a) + problem.has_spare, _Pricer(geometry, problem, host)
     entries, masses, prices = problem.entries, problem.masses, problem.prices
     edges, mass = entries, float(masses.sum(where=entries.tails < len(problem.a)))
-    if problem.has_spare:
-        heads = np.arange(rows, rows + columns, dtype=np.int32)
-        edges = joined(
-            [edges, Edges(np.full(columns, rows - 1, np.int32), heads, np.zeros(columns))]
-        )
-    basis, is_exhausted = basis_of(rows, entries, masses, prices), False
+    tree, is_exhausted = tree_of(rows, entries, masses, prices), False
+    basis, is_quick = tree.basis, geometry.space.metric.dim <= MAX_QUICK_DIMENSIONS
     for number in range(demand.passes):
         allowance = demand.allowance(entries, masses)
         least_gain = max(PIVOT_SHARE * allowance, 2 * noise_of(basis))
@@ -181,10 +208,9 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         is_exhausted = bool(number) and not any(len(part.costs) for part in found)
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
-        edges, start = joined([edges, *found]), 0
-        while start >= 0:
-            host.check()
-            start = optimise(basis, edges, PIVOT_SHARE * allowance, start)
+        edges = joined([*found, _nearest_to_entering(edges, basis.potential)])
+        most = int(PIVOTS_A_NODE * len(basis.parent)) + MIN_PIVOTS if is_quick else UNLIMITED
+        _pivot(tree, edges, slack / mass, PIVOT_SHARE * allowance, most, host)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
     spare_price = float(basis.potential[rows - 1]) if problem.has_spare else None
     return Outcome(entries, masses, prices, spare_price, is_exhausted)
