@@ -18,7 +18,7 @@ SMALL_CELL_PER_CORNER = 4
 
 # In a V-cycle, a leaf takes paths up to this share of its side, by dimension. Longer ones would
 # settle from a local view how mass flows between distant places, which leaves cannot undo.
-LEAF_REACH_IN_SIDES = {1: 0.1, 2: 0.1, 3: 0.15, 4: 0.2}
+LEAF_REACH_IN_SIDES = {1: 0.1, 2: 0.07, 3: 0.12, 4: 0.2}
 _VCYCLE_EXCESS = 0.025  # over the optimum: a round or two of Repair get below it
 _TOP_LEVEL_OFFSETS = {
     1: 4,

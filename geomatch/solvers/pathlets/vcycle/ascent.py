@@ -32,7 +32,7 @@ from geomatch.solvers.pathlets.vcycle.state import (
 )
 
 _SWEEPS = 2  # of a block, before the blocks are drawn again
-_INNER_ROUNDS = 2  # of those, at each depth but 0
+_SMALL_DEPTH = 1 / 8  # of the input: a depth this small gets two such rounds, and others one
 _MIN_BLOCKS_A_WORKER = 3  # with fewer, the threads spend much of a round waiting for the last
 _MIN_GROWTH = 1.5  # a depth is not repaired if the one above, which will be, is hardly larger
 _MAX_LEAF_PAIRS = 1024  # a sweep then takes seven times as long as at first
@@ -86,7 +86,8 @@ def _plan_repair(work: Work, depth: int) -> bool:
     if depth == 0:
         work.then(Stage("measure_cost", depth))
     elif depths[depth - 1].count >= _MIN_GROWTH * depths[depth].count:
-        work.then(*_round(depth) * _INNER_ROUNDS)
+        is_small = depths[depth].count < _SMALL_DEPTH * depths[0].count
+        work.then(*_round(depth) * (2 if is_small else 1))
     return True
 
 
