@@ -45,6 +45,7 @@ class Routes:
         """The clusters on the way from one B-cluster to another."""
         clusters = [end]
         while end != start:
+            assert len(clusters) < 2 * self._cell.b_count, "Repair has left a negative cycle"
             before = self._cell.a_count + self._read(PREVIOUS, start, end)
             clusters += self._read(VIA, before, end), before
             end = before

@@ -72,7 +72,10 @@ def rounds(matcher):
     """Run to the end. Yields each path while the structure is stable, before it is flipped."""
     while not matcher.finished:
         if not matcher.stable:
+            fresh, partner = matcher.staleness.fresh.sum(), matcher.matching.partner.copy()
             matcher.repair_next()
+            has_cancelled = (matcher.matching.partner != partner).any()
+            assert has_cancelled or matcher.staleness.fresh.sum() > fresh, "Repair gets nowhere"
         elif path := matcher.find_path():
             yield path
             matcher.augment(path)
