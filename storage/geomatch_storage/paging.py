@@ -13,6 +13,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -391,10 +392,11 @@ class PagedArray:
 
     def flush(self) -> list[Id | None]:
         """Store the tiles that changed, and return the ID of each tile."""
-        tile = self.dirty.find(1)
-        while tile >= 0:
-            self.flush_tile(tile)
-            tile = self.dirty.find(1, tile + 1)
+        with self._without_eviction():
+            tile = self.dirty.find(1)
+            while tile >= 0:
+                self.flush_tile(tile)
+                tile = self.dirty.find(1, tile + 1)
         return self.tiles
 
     def flush_tile(self, tile: int) -> None:
@@ -416,9 +418,9 @@ class PagedArray:
     def free(self) -> None:
         """Give up the array's share of the budget. It must not be used again."""
         if self.pager.budget is not None:
-            self.pager.discard(
-                self, np.flatnonzero(np.frombuffer(self.resident, np.uint8)).tolist()
-            )
+            with self._without_eviction():
+                resident = np.flatnonzero(np.frombuffer(self.resident, np.uint8))
+                self.pager.discard(self, resident.tolist())
         del self.data
 
     def replace_tile(self, tile: int, tile_id: Id | None) -> None:
@@ -432,6 +434,14 @@ class PagedArray:
     def tile_lock(self, tile: int) -> threading.Lock:
         """The tiles of a batch share one."""
         return self._locks[tile // BATCH_TILES % len(self._locks)]
+
+    @contextmanager
+    def _without_eviction(self) -> Iterator[None]:
+        """A thread that works on other arrays may be storing a tile of this one, to make room."""
+        with ExitStack() as stack:
+            for lock in () if self.pager.budget is None else self._locks:
+                stack.enter_context(lock)
+            yield
 
     def load_tiles(self, tiles: range) -> None:
         self._pages.populate(tiles.start * self.tile_bytes, tiles.stop * self.tile_bytes)

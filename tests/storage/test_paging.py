@@ -1,5 +1,5 @@
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numba
 import numpy as np
@@ -8,7 +8,7 @@ import pytest
 from geomatch.kernels.paged import row
 from geomatch_storage import DamagedError, Id, open_store
 from geomatch_storage.pages import HUGE_PAGE
-from geomatch_storage.paging import BATCH_TILES, Pager
+from geomatch_storage.paging import BATCH_TILES, PagedArray, Pager
 from geomatch_storage.windows import RECENT_TILES, Window
 
 TILE = 4096 * 8  # of a small array
@@ -133,6 +133,22 @@ def test_a_tile_that_changes_while_it_is_evicted_keeps_the_change(store, monkeyp
     pager.set_budget(0)
     assert pager.resident_bytes == 0
     assert array.read(0, 3).tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize("action", [PagedArray.flush, PagedArray.free])
+def test_an_array_waits_for_its_tile_that_another_thread_evicts(store, monkeypatch, action):
+    pager, put, calls = Pager(store, 2 * TILE), store.put, []
+    array = pager.wrap(np.ones(4096))
+
+    def put_slowly(tile):
+        calls.append(other.submit(action, array))
+        assert not wait(calls, timeout=0.1).done
+        return put(tile)
+
+    monkeypatch.setattr(store, "put", put_slowly)
+    with ThreadPoolExecutor(1) as other:
+        pager.set_budget(0)
+    assert calls[0].result() != [None]
 
 
 def test_only_a_scan_reads_ahead(store):
