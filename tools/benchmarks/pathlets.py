@@ -193,11 +193,15 @@ def three_million(args: argparse.Namespace) -> None:
         for name, figure in zip(_FIGURES, _figures(table, whole), strict=True):
             table.row(name, figure)
         _offline_tools(table, folder, whole.output["run"])
-        alone = folder.match("--workers", 1)
-        table.row(
-            "One worker's time over two's", table.at_least(alone.seconds / whole.seconds, 1.5)
-        )
-        table.row("Results that differ then", table.at_most(folder.digest() != digest, 0))
+        # The two kinds of run take turns, so that a busy moment falls on both.
+        seconds, differing = [whole.seconds], 0
+        for workers in ([2, 1] * args.repeats)[1:]:
+            seconds.append(folder.match("--workers", workers).seconds)
+            differing += folder.digest() != digest
+        ratios = np.divide(seconds[1::2], seconds[::2])
+        table.row("One worker's time over two's", ", ".join(f"{ratio:.2f}" for ratio in ratios))
+        table.row("The median of those", table.at_least(float(np.median(ratios)), 1.5))
+        table.row("Results that differ then", table.at_most(differing, 0))
 
         def resume(**how: Any) -> Outcome:
             return folder.command("resume", "store", "--memory", "1G", "-o", "out.npz", **how)
@@ -311,6 +315,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--n", type=int, help="points a side, in place of each part's own")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--repeats", type=int, default=3, help="of the two-core ratio")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--paths", nargs="+", type=Path, default=[], help="for the part real")
     args = parser.parse_args(argv)
