@@ -157,6 +157,7 @@ def measure_cost(work: Work, depth: int) -> bool:
 def find_bound(work: Work, depth: int) -> bool:
     """Find duals that certify the present cost, or else the best that eps calls for."""
     state, bound = work.state, work.open_bound()
+    work.lend_budget(True)
     if not bound.go_on(nearest_float(state.total)):
         return False
     found = bound.method.solution()
@@ -164,6 +165,7 @@ def find_bound(work: Work, depth: int) -> bool:
     for array in arrays_in(bound.method.state):
         work.arrays.adopt(array)
     state.bound, work.bound = Course(), None
+    work.lend_budget(False)
     return _plan_round(work)
 
 

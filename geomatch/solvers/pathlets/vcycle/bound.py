@@ -28,6 +28,7 @@ from geomatch_storage.windows import Window
 BLOCK_ROWS = 1 << 16  # their edges take 8 MB. Twice as many rows raise the bound by only 0.1%
 _INCREMENT = 0.02  # of the mean cost. One sweep then ends about 1.2% under the optimum
 _BIDS = 12  # a row; by then most chains have ended, or left the block
+_MIN_FINE_ROWS = 1 << 16  # on a smaller level, Python takes as long as the kernels
 _MAX_SWEEPS = 2  # a third gains too little, and whole phases take over
 
 
@@ -85,6 +86,12 @@ class Bound:
         """Whether it can do no more without knowing the cost."""
         is_done = self.method.state.stage is Stage.DONE
         return is_done or (self._is_pricing and not self._is_sweep_due)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it has yet to reach a level whose time goes into kernels."""
+        state = self.method.state
+        return not state.pricings or state.count(state.a) < _MIN_FINE_ROWS
 
     def prepare(self) -> bool:
         """Do a slice of the work that no cost bears on, and return whether none of it is left."""

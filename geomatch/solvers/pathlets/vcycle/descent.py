@@ -9,6 +9,7 @@ import numpy as np
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.geometry.kd_order import Cell, Side, order_some
 from geomatch.kernels.metrics import RUN
+from geomatch.runtime.snapshots import arrays_in
 from geomatch.runtime.solver import Context
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.multiscale.levels import start_from
@@ -63,10 +64,14 @@ def embed(work: Work, depth: int) -> bool:
 
 
 def order(work: Work, depth: int) -> bool:
-    """Put each side in kd order."""
-    state, here = work.state, work.state.depths[depth]
-    state.kd_cells = state.kd_cells or [Cell(side, 0, here.count) for side in range(2)]
-    order_some(work.context.pool, here.sides, state.kd_cells)
+    """Put each side in kd order: one after the other, if they would evict each other's tiles."""
+    state, here, budget = work.state, work.state.depths[depth], work.context.pager.budget
+    cells = state.kd_cells or [Cell(side, 0, here.count) for side in range(2)]
+    fit = budget is None or sum(array.data.nbytes for array in arrays_in(here.sides)) <= budget
+    now = [cell for cell in cells if fit or cell.side == cells[-1].side]
+    later = [cell for cell in cells if not fit and cell.side != cells[-1].side]
+    order_some(work.context.pool, here.sides, now)
+    state.kd_cells = later + now
     return not state.kd_cells
 
 
@@ -109,6 +114,13 @@ def hand_over(work: Work, depth: int) -> bool:
 
 def match_in_leaves(work: Work, depth: int) -> bool:
     """Take the short paths of every block. The points that stay free are the next depth."""
+    # Like the top, the bound's coarsest levels are mostly Python, so they go beside kernels.
+    if work.bound and work.bound.is_coarse:
+        return work.beside_bound(lambda: _match_blocks(work, depth))
+    return _match_blocks(work, depth)
+
+
+def _match_blocks(work: Work, depth: int) -> bool:
     state, here, spans = work.state, work.state.depths[depth], block_spans(work.state)
 
     reach = LEAF_REACH_IN_SIDES[work.dim] * (_SECOND_REACH if state.first else 1)

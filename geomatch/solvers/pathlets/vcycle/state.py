@@ -135,6 +135,7 @@ class Work:
         self.dim: int = context.a.data.shape[1]
         self.arrays = Allocator(context.pager)
         self.arrays.collect(state)
+        self._tile_budget = context.pager.budget
         self.top: Pathlets | None = None  # while it runs
         self.bound: Bound | None = None  # the same
 
@@ -159,6 +160,11 @@ class Work:
         if self.state.certificate or (self.bound and self.bound.is_prepared):
             return serial()
         return self.context.pool.beside(serial, lambda: self.open_bound().prepare(), SLICE_SECONDS)
+
+    def lend_budget(self, is_lent: bool) -> None:
+        """Let tiles have the room of the tasks' arrays, or take it back."""
+        if self._tile_budget is not None:
+            self.context.pager.set_budget(self._tile_budget + is_lent * (self.context.budget or 0))
 
     def then(self, *stages: Stage) -> None:
         """Put these right after the present stage."""
