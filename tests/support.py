@@ -99,10 +99,21 @@ def uniform(n, m=None, dim=2, seed=0):
     return rng.random((n, dim)), rng.random((n if m is None else m, dim))
 
 
-def in_kd_order(points, workers=1):
+def student(n, dim):
+    """Two sets whose coordinates have no finite variance."""
+    return tuple(np.random.default_rng(dim).standard_t(2, (2, n, dim)))
+
+
+def thin_curve(n):
+    rng = np.random.default_rng(0)
+    along = rng.random((2, n, 1)) * [9, 7] + [1, 2]
+    return tuple(np.sin(along) + rng.normal(scale=0.001, size=(2, n, 2)))
+
+
+def in_kd_order(points, workers=1, start=0):
     pager = Pager()
     side = kd_order.Side(pager.wrap(points.copy()), pager.wrap(np.arange(len(points), dtype="i4")))
-    cells = [kd_order.Cell(0, 0, len(points))]
+    cells = [kd_order.Cell(0, start, len(points))]
     while cells:
         kd_order.order_some(WorkerPool(pager, workers), [side], cells)
     return side.points.read(), side.labels.read()

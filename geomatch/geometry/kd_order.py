@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.geometry.kd_split import order_block, partition, widen_box
+from geomatch.geometry.kd_split import order_block, partition, split_of, widen_box
 from geomatch.runtime.tasks import Spans, WorkerPool
 from geomatch_storage.paging import PagedArray, Pager
 
@@ -60,7 +60,7 @@ def _pivot(side: Side, start: int, stop: int, split: int, axis: int) -> NDArray[
 def _split(pool: WorkerPool, side: Side, cell: Cell, block: int, axis: int) -> list[Cell]:
     """Quickselect, a pass at a time. Returns the halves, right first, or the cell if stopped."""
     _, start, stop = cell
-    split = start + (1 << (stop - start - 1).bit_length() - 1)
+    split = split_of(start, stop)
     if axis == WIDEST:
         axis = _widest_axis(pool, side.points, start, stop, block)
     while start < split < stop:
@@ -100,7 +100,7 @@ def order_some(
                 continue
             with pool.window() as window:
                 points, labels = (window.rows(array, *cell[1:], write=True) for array in side)
-                order_block(points, labels, spare, order, axis)
+                order_block(points, labels, spare, order, axis, cell.start)
         return left
 
     # Cells of one size take one time, so that no thread waits long for another.

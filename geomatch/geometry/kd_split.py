@@ -7,7 +7,7 @@ the points alone: not on the order they came in, nor on which of the two kernels
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.kernels.jit import inline, kernel, subroutine
+from geomatch.kernels.jit import inline, kernel, shared, subroutine
 from geomatch.kernels.paged import row
 from geomatch.kernels.simd import Memory, pointer, scratch
 from geomatch_storage.windows import Paged
@@ -15,12 +15,13 @@ from geomatch_storage.windows import Paged
 _STACK = 128
 
 
-@inline
-def _left_size(count: int) -> int:
+@shared
+def split_of(start: int, stop: int) -> int:
+    """Where two rows or more are split: at the multiple of the highest power of two."""
     size = 1
-    while 2 * size < count:
+    while 2 * size <= start ^ stop - 1:
         size *= 2
-    return size
+    return stop - 1 & -size
 
 
 @inline
@@ -91,10 +92,12 @@ def order_block(
     spare: NDArray[np.float64],
     order_array: NDArray[np.int32],
     fixed_axis: int,
+    offset: int,
 ) -> None:
     """Order a block that is in memory. `spare` has room for a copy of it, axis by axis.
 
-    Cells are split on `fixed_axis`, or on their widest if that is negative.
+    Cells are split on `fixed_axis`, or on their widest if that is negative. The block begins at
+    row `offset` of its side.
     """
     count, dim = points.shape
     source, columns, order = pointer(points, 0), pointer(spare, 0), pointer(order_array, 0)
@@ -119,7 +122,7 @@ def order_block(
                 low, high = value if value < low else low, value if value > high else high
             if high - low > width:
                 widest, width = axis, high - low
-        split, first, last = start + _left_size(stop - start), start, stop
+        split, first, last = split_of(offset + start, offset + stop) - offset, start, stop
         for tie in range(dim + 1):
             if tie < dim:
                 column = pointer(columns, (widest + tie - dim * (widest + tie >= dim)) * count)
@@ -163,6 +166,16 @@ def _precedes(point: Memory, label: int, pivot: Memory, axis: int, dim: int) -> 
     return bool(label < pivot[dim])
 
 
+@inline
+def swap_rows(points: Paged, labels: Paged, dim: int, first: int, second: int) -> None:
+    """Have two points change places, with their labels."""
+    point, other = row(points, first, dim), row(points, second, dim)
+    for k in range(dim):
+        point[k], other[k] = other[k], point[k]
+    label, other_label = row(labels, first, 1), row(labels, second, 1)
+    label[0], other_label[0] = other_label[0], label[0]
+
+
 @kernel
 def partition(
     points: Paged,
@@ -178,11 +191,7 @@ def partition(
     """
     dim, edge = len(pivot) - 1, pointer(pivot, 0)
     for at in range(span[0], span[1]):
-        point, label = row(points, at, dim), row(labels, at, 1)
-        other, other_label = row(points, front, dim), row(labels, front, 1)
-        goes_first = _precedes(point, label[0], edge, axis, dim)
-        for k in range(dim):
-            point[k], other[k] = other[k], point[k]
-        label[0], other_label[0] = other_label[0], label[0]
+        goes_first = _precedes(row(points, at, dim), row(labels, at, 1)[0], edge, axis, dim)
+        swap_rows(points, labels, dim, at, front)
         front += goes_first
     return front

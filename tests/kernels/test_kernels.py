@@ -41,6 +41,18 @@ def test_kd_order(monkeypatch, block_bytes, values, count, dim):
     assert np.column_stack(in_kd_order(points, 3)).tolist() == [list(row) for row in expected]
 
 
+@pytest.mark.parametrize("block_bytes", [1, kd_order.BLOCK_BYTES], ids=["streamed", "in memory"])
+def test_a_cell_that_starts_anywhere_is_split_between_aligned_runs(monkeypatch, block_bytes):
+    monkeypatch.setattr(kd_order, "BLOCK_BYTES", block_bytes)
+    given, start = np.random.default_rng(0).random((20_000, 2)), 1237
+    points, _ = in_kd_order(given, start=start)
+    np.testing.assert_array_equal(points[:start], given[:start])
+    for size in 4, 256, 4096:
+        for first in range(start + -start % size, len(points) - size, size):
+            low, high = np.split(points[first : first + size], 2)
+            assert (low.max(axis=0) < high.min(axis=0)).any()
+
+
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False, min_value=-1e300, max_value=1e300))
 )

@@ -14,38 +14,32 @@ from geomatch.ctransform.nodes import CENTRE, layout
 from geomatch.kernels.metrics import RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
 from geomatch.solvers.multiscale import dummies, laplacian
-from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Laplacian
+from geomatch.solvers.multiscale.auction.graph import Graph, Rows
+from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Field, Laplacian
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import CoarseGrid, State
 from geomatch_storage.windows import Window
 
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
 MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
-# Of the radius. Below it prices move in jumps that the model misses, and a correction would break
-# more constraints than a phase can mend.
-MIN_INCREMENT = 0.001
 MAX_CELLS = 1024  # the equations then take a few milliseconds
-MAX_CORRECTIONS = 8  # in one phase
+PROGRESS = 0.85  # of the bidders; while more are left, another correction would do no better
 GAIN = 2.5  # the model holds nearby prices still, so it overrates the flow about this much
 RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck from a steep slope
 
 
 def is_due(state: State) -> bool:
-    """Whether the model applies, and the bidders have answered the last correction."""
-    count, done = state.count(state.a), state.coarse_grid.done if state.coarse_grid else 0
-    schedule = state.schedule
-    is_modelled = state.metric.dim < TERMS
-    is_smooth = schedule.increment >= MIN_INCREMENT * schedule.radius
-    if not (is_modelled and is_smooth) or state.tail.searches:
+    """Whether the model applies, and the bidders have answered the last correction well."""
+    auction, grid, waiting = auction_of(state), state.coarse_grid, dummies.count_waiting(state)
+    if state.metric.dim >= TERMS or auction.waiting.rows < MIN_ROWS or waiting < MIN_BIDDERS:
         return False
-    auction = auction_of(state)
-    has_bidders = (
-        dummies.count_waiting(state) >= MIN_BIDDERS and auction.bids >= state.next_correction
-    )
-    return count >= MIN_ROWS and done < MAX_CORRECTIONS and has_bidders
+    # The first correction may free more bidders than it serves.
+    has_paid = grid is None or grid.done < 2 or waiting < PROGRESS * grid.waiting
+    return has_paid and auction.bids >= state.next_correction
 
 
-def _grid(state: State) -> CoarseGrid:
+def grid_of(state: State) -> CoarseGrid:
+    """That of the phase in progress."""
     state.coarse_grid = state.coarse_grid or CoarseGrid()
     return state.coarse_grid
 
@@ -69,7 +63,7 @@ def _matrix(grid: CoarseGrid, window: Window, write: bool) -> Laplacian:
 
 def assemble(state: State) -> bool:
     """Build the Laplacian from a sample of the bidders."""
-    grid, spans = _grid(state), Spans(state.count(state.a), 4 * copy_rows(1))
+    grid, spans = grid_of(state), Spans(state.count(state.a), 4 * copy_rows(1))
     with state.pool.window(alone=True) as window:
         cells, market = _cells(state, window), auction_of(state).graph.open(window)
         if state.is_starting:
@@ -84,7 +78,7 @@ def assemble(state: State) -> bool:
 
 def solve(state: State) -> bool:
     """Find the next correction, from the unassigned bidders and the objects that are left."""
-    grid, auction = _grid(state), auction_of(state)
+    grid, auction = grid_of(state), auction_of(state)
     with state.pool.window(alone=True) as window:
         cells, market = _cells(state, window), auction.graph.open(window)
         sources, leaks = np.zeros((len(cells.frames), TERMS)), np.zeros(len(cells.frames))
@@ -93,26 +87,43 @@ def solve(state: State) -> bool:
         laplacian.add_sinks(market, cells, sources, leaks)
         ridge = RIDGE / math.sqrt(1 << cells.bits) / len(sources)
         field = laplacian.solve(_matrix(grid, window, False), sources, ridge, GAIN * leaks)
-    grid.correction, grid.done = state.allocator.copy_of(GAIN * field), grid.done + 1
-    state.next_correction = auction_of(state).bids + cells.size
+    field *= GAIN
+    low, high = _limits(field, auction.graph)
+    field[:, 0] = field[:, 0].clip(low, high)
+    grid.correction, grid.done = state.allocator.copy_of(field), grid.done + 1
+    grid.gain, grid.step = math.fsum((field * sources).ravel().tolist()), 1.0
+    grid.waiting, state.next_correction = dummies.count_waiting(state), auction.bids + cells.size
     return True
 
 
-def correct(state: State) -> bool:
-    """Add the correction to the prices."""
-    field, graph = _grid(state).correction.read().copy(), auction_of(state).graph
-    # Over the whole level, a price is seldom wrong by more than an increment a row
-    # across. A cell that the model takes to be cut off from the rest would be given far more.
+def _limits(field: Field, graph: Graph) -> tuple[float, float]:
+    """Over the whole level, a price is seldom wrong by more than an increment a row across.
+
+    A cell that the model takes to be cut off from the rest would be given far more.
+    """
     reach, middle = math.sqrt(graph.edges.rows) * graph.increment, float(np.median(field[:, 0]))
     low = max(float(field[:, 0].min()), middle - reach)
     high = min(float(field[:, 0].max()), middle + reach)
-    low -= (high - low) / 5  # a cell's slope takes some of its targets below its centre
-    field[:, 0] -= low
+    return low - (high - low) / 5, high  # a cell's slope takes some of its targets below its centre
+
+
+def correct(state: State) -> bool:
+    """Add the correction to the prices, which are not yet published."""
+    field, graph = grid_of(state).correction.read(), auction_of(state).graph
+    low, high = _limits(field, graph)
 
     def task(window: Window, span: Span) -> None:
-        laplacian.correct(graph.open(window, True), _cells(state, window), field, high - low, span)
+        laplacian.correct(graph.open(window, True), _cells(state, window), field, (low, high), span)
 
     is_done = state.sweep(task, Spans(graph.owners.rows, copy_rows(1)))
     if is_done and state.has_dummies:  # the model holds the floor at 0
-        auction_of(state).raise_floor(min(max(-low, 0.0), high - low))
+        floor = auction_of(state).floor() + min(max(low, 0.0), high) - low
+        graph.rises.write(graph.edges.rows, np.array([floor]))
     return is_done
+
+
+def add_edges(state: State, tails: Rows, heads: Rows, conductances: Field) -> None:
+    """Have the next corrections allow for more edges between objects. A head of -1 is the floor."""
+    with state.pool.window(alone=True) as window:
+        matrix = _matrix(grid_of(state), window, write=True)
+        laplacian.add_edges(_cells(state, window), tails, heads, GAIN * conductances, matrix)

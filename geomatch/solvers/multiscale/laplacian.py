@@ -118,13 +118,43 @@ def _nearness(excess: float, scale: float) -> float:
     return share * share * share
 
 
+@inline
+def _connect(
+    matrix: Laplacian, weight: float, cell: int, here: Memory, other: int, there: Memory
+) -> None:
+    """Add an edge between two places, each given as a cell and its terms. Spoils `there`."""
+    if other == cell:
+        store(there, 0, load(there, 0, TERMS) - load(here, 0, TERMS))
+    else:
+        _add_product(matrix, cell * NEIGHBOURS, weight, here, here)
+        forth, back = _place_of(matrix, cell, other), _place_of(matrix, other, cell)
+        if min(forth, back) >= 0:
+            neighbours = pointer(matrix.neighbours, 0)
+            neighbours[forth], neighbours[back] = other + 1, cell + 1
+            _add_product(matrix, forth, -weight, here, there)
+            _add_product(matrix, back, -weight, there, here)
+    _add_product(matrix, other * NEIGHBOURS, weight, there, there)
+
+
+@kernel
+def add_edges(cells: Cells, tails: Rows, heads: Rows, weights: Field, matrix: Laplacian) -> None:
+    """Add edges between objects. A head of -1 is at the floor."""
+    here, there = scratch(np.float64, TERMS), scratch(np.float64, TERMS)
+    for k in range(len(tails)):
+        cell = _locate(cells, tails[k], here)
+        if heads[k] < 0:
+            _add_product(matrix, cell * NEIGHBOURS, weights[k], here, here)
+        else:
+            _connect(matrix, weights[k], cell, here, _locate(cells, heads[k], there), there)
+
+
 @kernel
 def assemble(
     market: Market, cells: Cells, span: tuple[int, int], stride: int, matrix: Laplacian
 ) -> None:
     """Add the entries of some bidders in a span. Each stands for `stride` of them."""
     objects, excesses = scratch(np.int32, DEGREE), scratch(np.float64, DEGREE)
-    weights, neighbours = scratch(np.float64, DEGREE), pointer(matrix.neighbours, 0)
+    weights = scratch(np.float64, DEGREE)
     here, there = scratch(np.float64, TERMS), scratch(np.float64, TERMS)
     for bidder in range(span[0], span[1], stride):
         count = _rank_edges(market, row(market.edges, bidder, EDGE_ROW), objects, excesses)
@@ -145,21 +175,10 @@ def assemble(
             )
             if is_spare(market, objects[edge]):
                 _add_product(matrix, cell * NEIGHBOURS, weight * (not is_fixed), here, here)
-                continue
-            if is_fixed:
+            elif is_fixed:
                 _add_product(matrix, other * NEIGHBOURS, weight, there, there)
-                continue
-            if other == cell:
-                store(there, 0, load(there, 0, TERMS) - load(here, 0, TERMS))
-                _add_product(matrix, cell * NEIGHBOURS, weight, there, there)
-                continue
-            _add_product(matrix, cell * NEIGHBOURS, weight, here, here)
-            _add_product(matrix, other * NEIGHBOURS, weight, there, there)
-            forth, back = _place_of(matrix, cell, other), _place_of(matrix, other, cell)
-            if min(forth, back) >= 0:
-                neighbours[forth], neighbours[back] = other + 1, cell + 1
-                _add_product(matrix, forth, -weight, here, there)
-                _add_product(matrix, back, -weight, there, here)
+            else:
+                _connect(matrix, weight, cell, here, other, there)
 
 
 @inline
@@ -262,15 +281,16 @@ def solve(matrix: Laplacian, right_side: Field, ridge: float, leaks: Field) -> F
 
 @kernel
 def correct(
-    market: Market, cells: Cells, field: Field, highest: float, span: tuple[int, int]
+    market: Market, cells: Cells, field: Field, limits: tuple[float, float], span: tuple[int, int]
 ) -> None:
-    """Raise the price of each object by the field there, kept between 0 and `highest`."""
+    """Raise the price of each object by the field there, less the first of its `limits`."""
     terms = scratch(np.float64, TERMS)
+    low, high = limits
     for item in range(span[0], span[1]):
+        height = 0.0
         if is_on_offer(market, item):
-            own, height = pointer(field, _locate(cells, item, terms) * TERMS), 0.0
+            own = pointer(field, _locate(cells, item, terms) * TERMS)
             for term in range(TERMS):
                 height += own[term] * terms[term]
-            rise = row(market.rises, item, 1)
-            rise[0] += min(max(height, 0.0), highest)
-            row(market.rises, item + market.published, 1)[0] = rise[0]
+        if item != market.stay_out:
+            row(market.rises, item, 1)[0] += min(max(height, low), high) - low

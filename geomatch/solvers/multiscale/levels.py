@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geomatch.geometry import kd_order
+from geomatch.geometry import heavy_tails, kd_order
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.kernels.metrics import HAVERSINE, RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
@@ -59,17 +59,45 @@ def start_from(state: State, sides: Sequence[kd_order.Side], max_coordinate: flo
         side.levels = [points]
 
 
+def _sides(state: State) -> list[kd_order.Side]:
+    return [kd_order.Side(side.points, side.labels) for side in (state.a, state.b)]
+
+
+def _whole_cells(state: State) -> list[kd_order.Cell]:
+    counts = (1, state.count(state.b)), (0, state.count(state.a))
+    return [kd_order.Cell(side, 0, count) for side, count in counts if count]
+
+
 def mark_unordered(state: State) -> None:
     """Have the next ordering take both sides, but for any coincident points at their ends."""
-    counts = (1, state.count(state.b)), (0, state.count(state.a))
-    state.unordered += [kd_order.Cell(side, 0, count) for side, count in counts if count]
+    state.unordered += _whole_cells(state)
 
 
 def order(state: State, axis: int = kd_order.WIDEST) -> bool:
     """Put both sides in kd order, so that every aligned run of 4^k rows is a cell."""
-    sides = [kd_order.Side(side.points, side.labels) for side in (state.a, state.b)]
-    kd_order.order_some(state.pool, sides, state.unordered, axis)
+    kd_order.order_some(state.pool, _sides(state), state.unordered, axis)
     return not state.unordered
+
+
+def find_cores(state: State) -> bool:
+    """Look for heavy tails. On a line, they do no harm."""
+    sides, cells = _sides(state), _whole_cells(state) if state.metric.dim > 1 else []
+    state.cores = [
+        core for cell in cells if (core := heavy_tails.find_core(sides[cell.side], cell))
+    ]
+    return True
+
+
+def split_tails(state: State) -> bool:
+    """Set them apart, to be ordered anew."""
+    pool, sides = state.pool, _sides(state)
+    parts = pool.each(
+        lambda core: heavy_tails.split(pool, sides[core.cell.side], core), state.cores
+    )
+    if None in parts:
+        return False
+    state.cores, state.unordered = [], [cell for cells in parts for cell in cells or ()]
+    return True
 
 
 def _write_centroids(window: Window, side: Side, span: Span, on_sphere: bool) -> None:

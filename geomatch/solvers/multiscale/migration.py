@@ -19,7 +19,8 @@ from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.records import decode, decode_any
 
-REVISION = 5
+REVISION = 6
+_WITH_DUMMIES = 5  # the first revision that had them
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
@@ -48,7 +49,7 @@ def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, b
             old = decode(data, OldSnapshot)
         else:
             saved = decode(data, Snapshot)
-            has_lost_phase = saved.revision < REVISION and _is_in_phase(saved.fields)
+            has_lost_phase = saved.revision < _WITH_DUMMIES and _is_in_phase(saved.fields)
             saved = _before_phase(saved) if has_lost_phase else saved
             state = load_state(saved, State, context.pager, REVISION)
     state.attach(context, eps)

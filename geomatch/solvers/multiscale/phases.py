@@ -81,8 +81,7 @@ def close_auction(state: State) -> bool:
     def task(window: Window, span: Span) -> None:
         window.rows(bidders.partners, *span, write=True)[:] = -1
         prices = window.rows(bidders.prices, *span, write=True)
-        step = state.unit * state.schedule.dual_step
-        raise_duals(auction.graph.open(window), span[0], prices, step)
+        raise_duals(auction.graph.open(window), span[0], prices, state.unit)
 
     if is_done := state.sweep(task, Spans(bidders.partners.rows, copy_rows(1))):
         auction.graph = auction.graph._replace(edges=ABSENT)

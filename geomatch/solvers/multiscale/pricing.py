@@ -101,7 +101,7 @@ def build_coarse_tree(state: State) -> bool:
 
 
 def normalise(state: State) -> bool:
-    """Lower the targets' prices as far as the base, shrink them, and add up the unassigned ones."""
+    """Lower the targets' prices as far as the base, stabilise them, and add up the unassigned."""
     b, has_spare, factor = state.b, state.ceiling(state.b) < math.inf, state.schedule.price_factor
     if state.is_starting:
         state.unassigned_price = 0.0
@@ -109,7 +109,10 @@ def normalise(state: State) -> bool:
     def task(window: Window, span: Span) -> float:
         prices = window.rows(b.prices, *span, write=True)
         np.maximum(np.subtract(prices, state.base_price, out=prices), 0.0, out=prices)
-        if factor < 1:
+        if state.schedule.is_backtracking:
+            prices += window.rows(b.previous_prices, *span)
+            prices /= 2
+        elif factor < 1:
             prices *= factor
         return (
             math.fsum(prices[(window.rows(b.partners, *span) < 0) & (prices > 0)])
@@ -123,6 +126,8 @@ def normalise(state: State) -> bool:
 
     if is_done := state.sweep(task, Spans(b.prices.rows, copy_rows(1)), collect):
         state.base_price = 0.0
+        if state.schedule.is_backtracking:
+            state.schedule.is_backtracking, b.previous_prices = False, ABSENT
     return is_done
 
 
@@ -181,7 +186,10 @@ def lower_prices(state: State) -> bool:
     Bids raise prices in whole increments, and on the candidate edges alone, so they leave some far
     too high, and others below what rows with no edge to them would pay.
     """
-    if is_done := _run(state, _pricing(state, state.b, state.tree_of(state.a), keeps=False)):
+    b = state.b
+    if state.is_starting and not state.schedule.is_full:
+        b.previous_prices, b.prices = b.prices, state.allocator.zeros(b.prices.rows, np.float64)
+    if is_done := _run(state, _pricing(state, b, state.tree_of(state.a), keeps=False)):
         _note_base_price(state)
     return is_done
 

@@ -31,8 +31,7 @@ TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may hav
 # work. There the duals are stabilised, as is usual in column generation.
 SHORT_EDGES = 1.5  # the radius over the mean cost
 SLOW = 0.3  # of the gap; a phase that leaves more starts the stabilising
-DUAL_STEP = 0.6  # of the way from the rows' old duals to their new ones
-SETBACK = 0.75  # of the gap; after each phase that leaves more, the duals take shorter steps
+SETBACK = 0.75  # of the gap; a phase that leaves more has moved the prices too far for its edges
 SHRINKAGE = 0.2  # of the gap: so much flatter, prices break few constraints that have no edge
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
@@ -54,6 +53,8 @@ class Schedule:
     last_gap: float = math.inf
     is_stabilised: bool = False
     setbacks: int = 0
+    bound: float = 0.0  # that the last phase began with
+    is_backtracking: bool = False  # whether the prices are to go half way back to where it began
     far_share: float = 1.0  # of the cost, in pairs that are longer than the spacing
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
 
@@ -70,6 +71,13 @@ class Schedule:
         self.long_edges = self.mean > MAX_OF_RADIUS * self.radius
         if self.long_edges and inherited_gap is not None:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
+
+    def has_overshot(self, cost: float, excess: float) -> bool:
+        """Whether a phase's prices prove little more of its cost than those that it began with.
+
+        The bound is concave in the prices, so it is then higher half way between them.
+        """
+        return excess > SETBACK * (cost - self.bound)
 
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""
@@ -118,12 +126,6 @@ class Schedule:
         return GREEDY_SLACK / 5 + self.tail_slack
 
     @property
-    def dual_step(self) -> float:
-        return (1.0, DUAL_STEP, DUAL_STEP * DUAL_STEP)[
-            min(max(self.setbacks, self.is_stabilised), 2)
-        ]
-
-    @property
     def price_factor(self) -> float:
         """What the targets' prices are multiplied by. The bound loses at most the rest of
         their share in it.
@@ -148,7 +150,7 @@ class Schedule:
         """Plan the next phase, for a cost that is above the bound by `excess`."""
         if not self.mean:
             self.mean = self.radius = cost
-        self.mean = min(self.mean, cost)
+        self.mean, self.bound = min(self.mean, cost), cost - excess
         is_slow = excess / cost > SLOW * self.last_gap
         self.is_stabilised |= is_slow and self.radius > SHORT_EDGES * self.mean
         self.setbacks += excess / cost > SETBACK * self.last_gap

@@ -27,6 +27,7 @@ from geomatch.solvers.multiscale import (
     landmarks,
     levels,
     line,
+    line_search,
     migration,
     output,
     phases,
@@ -52,6 +53,7 @@ def _is_met(goal: float, cost: float, excess: float) -> bool:
 
 
 def _leave_level(state: State) -> S:
+    state.b.previous_prices = ABSENT
     if state.level:
         return S.REFINE
     return S.WIDEN if state.presolve.count else S.CONVERT
@@ -66,6 +68,10 @@ def _after_pricing(state: State) -> S:
     state.gap = excess / (cost - excess) if cost > excess else None
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
+    if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack):
+        schedule.is_backtracking, schedule.expected_gap = True, math.inf
+        return S.NORMALISE
+    state.b.previous_prices = ABSENT
     if not schedule.expects_phase:  # the search was loose, and kept no edges
         schedule.expected_gap = math.inf
         return S.PRICE
@@ -101,7 +107,7 @@ def _after_lowering(state: State) -> S:
     schedule.expected_gap = slack / (cost - slack) if is_met and cost else math.inf
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
-        return S.REFINE
+        return _leave_level(state)
     return S.FIND_LONG_PAIRS if recentring.is_due(state) else S.NORMALISE
 
 
@@ -139,7 +145,7 @@ def _after_small_solve(state: State) -> S:
         return _after_exact_solve(state)
     if line.applies(state):
         return _begin_level(state, S.UNASSIGN)
-    return S.SAMPLE_COINCIDENT if presolve.applies(state) else _coarsen(state)
+    return S.SAMPLE_COINCIDENT if presolve.applies(state) else S.FIND_CORES
 
 
 def _coarsen(state: State) -> S:
@@ -188,11 +194,16 @@ LOOP: dict[S, Row] = {
     S.PRICE_LINE:           Row(REPAIR, line.price, S.NORMALISE),
     # Presolve.
     S.SAMPLE_COINCIDENT:    Row(REPAIR, presolve.sample,
-                                lambda s: S.SORT if presolve.is_worthwhile(s) else _coarsen(s)),
+                                lambda s: S.SORT if presolve.is_worthwhile(s) else S.FIND_CORES),
     S.SORT:                 Row(REPAIR, presolve.sort, S.SPLIT_COINCIDENT),
     S.SPLIT_COINCIDENT:     Row(REPAIR, presolve.split, S.APPEND_COINCIDENT),
     S.APPEND_COINCIDENT:    Row(REPAIR, presolve.append, S.ORDER_REST),
-    S.ORDER_REST:           Row(REPAIR, levels.order, _coarsen),
+    S.ORDER_REST:           Row(REPAIR, levels.order, S.FIND_CORES),
+    # Set heavy tails apart.
+    S.FIND_CORES:           Row(REPAIR, levels.find_cores,
+                                lambda s: S.SPLIT_TAILS if s.cores else _coarsen(s)),
+    S.SPLIT_TAILS:          Row(REPAIR, levels.split_tails, S.ORDER_TAILS),
+    S.ORDER_TAILS:          Row(REPAIR, levels.order, _coarsen),
     # Coarsen, and solve the coarsest level.
     S.COARSEN:              Row(REPAIR, levels.coarsen, _coarsen),
     S.SOLVE_COARSEST:       Row(REPAIR, warm_start.solve_exactly, _after_coarsest_solve),
@@ -224,7 +235,12 @@ LOOP: dict[S, Row] = {
     # Between bids, change all prices at once: by a coarse-grid correction, or a Hungarian search.
     S.ASSEMBLE_LAPLACIAN:   Row(FIND_PATHS, coarse_grid.assemble, S.SOLVE_LAPLACIAN),
     S.SOLVE_LAPLACIAN:      Row(FIND_PATHS, coarse_grid.solve, S.CORRECT_PRICES),
-    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct, S.OUTBID),
+    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct,
+                                lambda s: S.FIND_STEP if line_search.is_due(s) else S.TAKE_STEP),
+    S.FIND_STEP:            Row(FIND_PATHS, line_search.find_step, S.TAKE_STEP),
+    S.TAKE_STEP:            Row(FIND_PATHS, line_search.take_step,
+                                lambda s: S.RELEASE if line_search.is_due(s) else S.OUTBID),
+    S.RELEASE:              Row(FIND_PATHS, line_search.release, S.OUTBID),
     S.CHOOSE_LANDMARKS:     Row(FIND_PATHS, landmarks.choose, S.SEARCH),
     S.SEARCH:               Row(FIND_PATHS, tail.search, S.AUGMENT_PATHS),
     S.AUGMENT_PATHS:        Row(FIND_PATHS, tail.augment_paths, S.RAISE_PRICES),

@@ -15,6 +15,7 @@ import attrs
 
 from geomatch.ctransform.tree import PriceTree
 from geomatch.geometry.costs import Space
+from geomatch.geometry.heavy_tails import Core
 from geomatch.geometry.kd_order import Cell
 from geomatch.geometry.truncation import Truncation
 from geomatch.kernels.metrics import SQEUCLIDEAN, Metric
@@ -48,6 +49,9 @@ class Stage(enum.Enum):
     SPLIT_COINCIDENT = "split coincident"
     APPEND_COINCIDENT = "append coincident"
     ORDER_REST = "order rest"
+    FIND_CORES = "find cores"
+    SPLIT_TAILS = "split tails"
+    ORDER_TAILS = "order tails"
     COARSEN = "coarsen"
     SOLVE_COARSEST = "solve coarsest"
     REFINE = "refine"
@@ -73,6 +77,9 @@ class Stage(enum.Enum):
     ASSEMBLE_LAPLACIAN = "assemble laplacian"
     SOLVE_LAPLACIAN = "solve laplacian"
     CORRECT_PRICES = "correct prices"
+    FIND_STEP = "find step"
+    TAKE_STEP = "take step"
+    RELEASE = "release"
     CHOOSE_LANDMARKS = "choose landmarks"
     SEARCH = "search"
     AUGMENT_PATHS = "augment paths"
@@ -163,6 +170,10 @@ class CoarseGrid:
     neighbours: PagedArray = ABSENT
     entries: PagedArray = ABSENT
     correction: PagedArray = ABSENT
+    gain: float = 0.0  # the slope of the dual objective along the correction, at first
+    losses: PagedArray = ABSENT  # of that slope, at each step of the line search
+    step: float = 1.0
+    waiting: int = 0  # the unassigned bidders before the last correction
 
 
 @attrs.define
@@ -217,6 +228,7 @@ class State:
     b: Side = attrs.Factory(Side)
     max_coordinate: float = 0.0
     unordered: list[Cell] = attrs.Factory(list)
+    cores: list[Core] = attrs.Factory(list)  # whose tails are yet to be set apart
     presolve: Presolve = attrs.Factory(Presolve)
     alignment: Alignment | None = None
     coarse_points: PagedArray = ABSENT  # of `a`, during a warm start

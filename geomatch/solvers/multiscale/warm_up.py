@@ -1,11 +1,12 @@
 """Small problems that between them call every kernel of the default method."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.geometry.kd_order import load_splitting
+from geomatch.geometry import heavy_tails, kd_order
 from geomatch.options import Options
 from geomatch.runtime.samples import sample_context, sample_points
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
@@ -33,6 +34,11 @@ def _search_at_once(state: State) -> None:
     state.tail.next_check = state.tail.waiting = 0
 
 
+def _search_line(state: State) -> None:
+    if state.stage is Stage.CORRECT_PRICES:
+        coarse_grid.grid_of(state).gain = math.inf
+
+
 def _search_for_dummies(state: State) -> None:
     if state.stage is Stage.CALL_IN:
         state.dummies.bids_each = 2 * MAX_DUMMY_BIDS
@@ -46,7 +52,7 @@ def _stall(state: State) -> None:
 def warm_up() -> None:
     """Compile or load the kernels."""
     a, b = sample_points(coarse_grid.MIN_ROWS)
-    _solve(a, b)
+    _solve(a, b, _search_line)
     a, b = a[:1200], b[:1200]
     _solve(a, b, _search_at_once)
     _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.05))
@@ -54,4 +60,5 @@ def warm_up() -> None:
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())
     _solve(a[1:, :1].copy(), b[:, :1].copy(), options=Options(unmatched_cost=0.001))
-    load_splitting()
+    kd_order.load_splitting()
+    heavy_tails.load_splitting()

@@ -56,7 +56,7 @@ class Geometry(NamedTuple):
         origins = np.arange(len(points), dtype=np.int32)
         if not self.is_dense:
             spare = np.empty(points.size + len(points))
-            order_block(points, origins, spare, np.empty_like(origins), -1)
+            order_block(points, origins, spare, np.empty_like(origins), -1, 0)
         return origins
 
 

@@ -83,10 +83,11 @@ def test_the_field_solves_the_plain_equations(dim):
     assert np.abs(field.ravel() - expected).max() < 0.02 * np.abs(expected).max()
 
     before, highest = auction.rises.data[: cells.size].copy(), field.max() / 2
-    laplacian.correct(auction, cells, field, highest, (0, cells.size + 1))
-    lifted = before + np.clip(basis @ field.ravel(), 0, highest)
-    for copy in auction.rises.data.reshape(2, -1):
-        np.testing.assert_allclose(copy[:-1], lifted, rtol=1e-6)
+    laplacian.correct(auction, cells, field, (-highest, highest), (0, cells.size + 1))
+    lifted = before + np.clip(basis @ field.ravel(), -highest, highest) + highest
+    present, published = auction.rises.data.reshape(2, -1)[:, :-1]
+    np.testing.assert_allclose(present, lifted, rtol=1e-6)
+    np.testing.assert_array_equal(published, before)
 
 
 def test_corrections_halve_the_bids(monkeypatch):
@@ -131,7 +132,7 @@ def test_a_wild_correction_cannot_make_a_result_untrue(
 
 
 def test_each_digit_of_a_small_eps_takes_about_one_phase(stages_run):
-    """Corrections at a fine increment would keep the gap from falling."""
+    """Corrections at a fine increment must not keep the gap from falling."""
     assert geomatch.match(*uniform(100_000), 1e-8).certified
     finest = stages_run[len(stages_run) - stages_run[::-1].index(Stage.REFINE) :]
     assert list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT)) <= 11

@@ -10,12 +10,12 @@ import geomatch
 from geomatch.runtime import tasks
 from geomatch.runtime.driver import Driver
 from geomatch.runtime.snapshots import Snapshot
-from geomatch.solvers.multiscale import coarse_grid, recentring, schedule, solver, tail
+from geomatch.solvers.multiscale import coarse_grid, line_search, recentring, schedule, solver, tail
 from geomatch.solvers.multiscale.auction import graph, regions
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
-from tests.support import assert_same_bits, uniform
+from tests.support import assert_same_bits, student, thin_curve, uniform
 from tools.benchmarks.families import make
 
 
@@ -30,6 +30,8 @@ CASES = {
     "unequal": uniform(21_000, 14_000, dim=3),
     "line": uniform(150_000, 151_000, dim=1),
     "coincident": half_coincident(20_000),
+    "heavy tails": student(14_000, 3),
+    "thin curve": thin_curve(30_000),
 }
 
 
@@ -121,8 +123,21 @@ def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
 def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_run, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 11)
     monkeypatch.setattr(coarse_grid, "MIN_ROWS", 1024)
+    monkeypatch.setattr(line_search, "MIN_GAIN", 0)
+    monkeypatch.setattr(line_search, "MAX_SLACK", 2)
     stop_after_every_slice(uniform(5200, 5200 + surplus), monkeypatch)
-    assert Stage.CORRECT_PRICES in stages_run
+    assert Stage.RELEASE in stages_run
+
+
+def test_heavy_tails_stopped_after_every_slice(stages_run, monkeypatch):
+    stop_after_every_slice(student(4200, 2), monkeypatch)
+    assert Stage.ORDER_TAILS in stages_run
+
+
+def test_backtracking_stopped_after_every_slice(stages_run, monkeypatch):
+    monkeypatch.setattr(schedule, "SETBACK", 0.1)
+    stop_after_every_slice(uniform(2500, 2503), monkeypatch)
+    assert (Stage.PRICE, Stage.NORMALISE) in itertools.pairwise(stages_run)
 
 
 def test_searches_stopped_after_every_slice(stages_run, monkeypatch):

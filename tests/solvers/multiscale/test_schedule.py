@@ -1,5 +1,7 @@
 """When a level is priced, how hard, and with what increment."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
@@ -59,13 +61,32 @@ def test_the_increment_follows_the_gap_down_and_up():
     assert after_a_setback > near_miss
 
 
-def test_setbacks_shorten_the_dual_step_and_spare_the_increment():
-    plan, steps = schedule.Schedule(goal=0.01, mean=1.0, radius=0.1), []
+def test_setbacks_spare_the_increment():
+    plan = schedule.Schedule(goal=0.01, mean=1.0, radius=0.1)
     for excess in 0.05, 0.05, 0.05:
         plan.plan(1.0, excess, False)
-        steps.append(plan.dual_step)
-    assert 1 == steps[0] > steps[1] > steps[2]
     assert plan.increment >= 0.0035
+
+
+def test_after_a_phase_that_overshoots_the_prices_go_half_way_back(stages_run, monkeypatch):
+    """One phase's duals are taken twice as far, which proves less than where it began."""
+    bounds, close, price = [], solver.LOOP[Stage.CLOSE_AUCTION], solver.LOOP[Stage.PRICE]
+
+    def overshoot(state):
+        if not state.level and len(bounds) == 2 and state.is_starting:
+            state.unit *= 2
+        return close.work(state)
+
+    def note(state):
+        if (is_done := price.work(state)) and not state.level:
+            bounds.append(state.totals.cost - state.totals.slack)
+        return is_done
+
+    monkeypatch.setitem(solver.LOOP, Stage.CLOSE_AUCTION, close._replace(work=overshoot))
+    monkeypatch.setitem(solver.LOOP, Stage.PRICE, price._replace(work=note))
+    certified(*uniform(5000), 0.001, metric="sqeuclidean")
+    assert (Stage.PRICE, Stage.NORMALISE) in itertools.pairwise(stages_run)
+    assert bounds[3] > max(bounds[1], bounds[2])
 
 
 @pytest.mark.parametrize(("radius", "is_stabilised"), [(1.0, False), (10.0, True)])
@@ -73,9 +94,9 @@ def test_slow_phases_stabilise_the_duals_only_where_pairs_are_short(radius, is_s
     plan = schedule.Schedule(goal=0.01, mean=1.0, radius=radius)
     for excess in 0.5, 0.1:
         plan.plan(1.0, excess, False)
-    assert plan.dual_step == plan.price_factor == 1
+    assert plan.price_factor == 1
     plan.plan(1.0, 0.07, False)
-    assert (plan.dual_step < 1, 0.92 < plan.price_factor < 1) == (is_stabilised,) * 2
+    assert (0.92 < plan.price_factor < 1) == is_stabilised
 
 
 def test_a_copy_with_points_replaced_is_certified_from_shrunken_prices(monkeypatch):
