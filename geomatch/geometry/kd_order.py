@@ -3,7 +3,7 @@
 Rows only ever change places within their cell, so a split may be dropped midway and begun again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,11 +76,16 @@ def _split(pool: WorkerPool, side: Side, cell: Cell, block: int, axis: int) -> l
 
 
 def order_some(
-    pool: WorkerPool, sides: Sequence[Side], cells: list[Cell], axis: int = WIDEST
+    pool: WorkerPool,
+    sides: Sequence[Side],
+    cells: list[Cell],
+    axis: int = WIDEST,
+    finish: Callable[[NDArray[np.float64]], None] | None = None,
 ) -> None:
     """Work on the last of the cells that are not in order, and update the list of them.
 
-    Always to split the first axis is to sort the points as words are sorted.
+    Always to split the first axis is to sort the points as words are sorted. A caller that needs
+    no labels may have a quicker way to `finish` each block.
     """
     dim = sides[0].points.data.shape[1]
     block = max(BLOCK_BYTES // (8 * dim), 4096)
@@ -100,7 +105,10 @@ def order_some(
                 continue
             with pool.window() as window:
                 points, labels = (window.rows(array, *cell[1:], write=True) for array in side)
-                order_block(points, labels, spare, order, axis, cell.start)
+                if finish:
+                    finish(points)
+                else:
+                    order_block(points, labels, spare, order, axis, cell.start)
         return left
 
     # Cells of one size take one time, so that no thread waits long for another.
