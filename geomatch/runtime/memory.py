@@ -1,8 +1,10 @@
 """Memory caps, and reading memory maps without keeping them resident."""
 
+import ctypes
 import mmap
 import numbers
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,6 +39,12 @@ def release_pages(array: NDArray[Any]) -> None:
         base = base.base
     if shared and isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         base.madvise(mmap.MADV_DONTNEED)
+
+
+def release_heap() -> None:
+    """Give back to the system what glibc keeps of freed arrays for later ones."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def windows(array: NDArray[Any], rows: int) -> Iterator[NDArray[Any]]:

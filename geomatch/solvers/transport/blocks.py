@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.kernels.products import UNIT, exact_dot
-from geomatch.runtime.memory import format_size
+from geomatch.runtime.memory import format_size, release_heap
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import sweep
 from geomatch.runtime.tasks import Span, WorkerPool
@@ -187,6 +187,7 @@ def _room_for(work: Work, entries: int, count: int) -> Iterator[None]:
     try:
         yield
     finally:
+        release_heap()  # else the blocks' room stays taken, as later stages fill it with tiles
         pool.workers, pager.budget = workers, budget
 
 
