@@ -7,6 +7,7 @@ from geomatch.kernels.products import exact_dot
 from geomatch.kernels.sums import exact_sum
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span
+from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.indexing import permute
 from geomatch.solvers.transport.levels import order_rows
 from geomatch.solvers.transport.masses import column_of, read_weights, to_user
@@ -37,10 +38,20 @@ def list_entries(work: Work, _: int) -> bool:
     return True
 
 
+def _sort_block(table: Floats) -> None:
+    """By row and column, and equal edges by mass, so that they are added up in one order."""
+    keys = table[:, A].astype(np.int64) << 32 | table[:, B].astype(np.int64)
+    order = np.argsort(keys)
+    repeats = np.flatnonzero(np.diff(keys.take(order)) == 0)
+    places = np.union1d(repeats, repeats + 1)
+    tied = order[places]
+    order[places] = tied[np.lexsort((table[tied, MASS], keys[tied]))]
+    table[:] = table.take(order, axis=0)
+
+
 def sort_entries(work: Work, _: int) -> bool:
-    return order_rows(
-        work, [Labelled(work.state.plan.rows, work.state.spare_arrays[0])], [0], axis=A
-    )
+    table = Labelled(work.state.plan.rows, work.state.spare_arrays[0])
+    return order_rows(work, [table], [0], axis=A, finish=_sort_block)
 
 
 def _next_entries(work: Work) -> np.ndarray:
@@ -52,7 +63,7 @@ def _next_entries(work: Work) -> np.ndarray:
     firsts = np.flatnonzero(np.append(True, is_new))
     if stop < plan.count and len(firsts) > 1:  # the last edge may go on in the next rows
         table, cursor.position, firsts = table[: firsts[-1]], start + int(firsts[-1]), firsts[:-1]
-    merged = table[firsts]
+    merged = table.take(firsts, axis=0)
     merged[:, MASS] = np.add.reduceat(table[:, MASS], firsts)
     return np.asarray(merged)
 

@@ -53,14 +53,14 @@ def embed(work: Work, side: int) -> bool:
     return span[1] == given.rows
 
 
-def order_rows(work: Work, sides: list[Labelled], wanted: list[int], axis: int = -1) -> bool:
-    """A slice of putting some of these tables in kd order."""
+def order_rows(work: Work, sides: list[Labelled], wanted: list[int], **how: Any) -> bool:
+    """A slice of putting some of these tables in kd order. The keywords go to `order_some`."""
     state = work.state
     if work.is_starting:
         state.cells = [Cell(number, 0, sides[number].labels.rows) for number in wanted]
         state.cursor.position = 1
     if state.cells:
-        order_some(work.pool, sides, state.cells, axis)
+        order_some(work.pool, sides, state.cells, **how)
     return not state.cells
 
 
@@ -77,9 +77,12 @@ def _added(masses: NDArray[np.int64], firsts: NDArray[Any]) -> NDArray[np.int64]
 def _distinct(work: Work, cloud: Cloud) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """In the next span, the start and the mass of each run of coincident points that has mass."""
     span = work.next_span(cloud.size, work.space.metric.dim)
-    points = cloud.points.read(*span)
-    firsts = np.flatnonzero(np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)]))
-    masses = _added(cloud.masses.read(*span), firsts)
+    points, masses = cloud.points.read(*span), cloud.masses.read(*span)
+    differs = points[1:, -1] != points[:-1, -1]
+    for along in points.T[:-1] if not differs.all() else ():
+        differs |= along[1:] != along[:-1]
+    firsts = np.flatnonzero(np.append(True, differs))
+    masses = masses if len(firsts) == len(masses) else _added(masses, firsts)
     return span[0] + firsts[masses > 0], masses[masses > 0]
 
 
@@ -107,7 +110,7 @@ def merge_coincident(work: Work, side: int) -> bool:
     waiting[firsts - start] = masses
     state.spare_arrays[0].write(start, waiting)
     merged.points.write(
-        state.tally, given.points.read(start, state.cursor.position)[firsts - start]
+        state.tally, given.points.read(start, state.cursor.position).take(firsts - start, axis=0)
     )
     merged.firsts.write(state.tally, firsts)
     state.tally += len(firsts)
@@ -148,6 +151,13 @@ def dither(work: Work, side: int) -> bool:
     return stop == fine.size
 
 
+def _group_sums(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    sums = values[::GROUP].copy()
+    for place in range(1, GROUP):
+        sums[: len(values[place::GROUP])] += values[place::GROUP]
+    return sums
+
+
 def coarsen(work: Work, side: int) -> bool:
     """Add levels of centres of mass until one is small, and then one point that stands for all."""
     state, clouds = work.state, work.state.sides[side].clouds
@@ -163,8 +173,7 @@ def coarsen(work: Work, side: int) -> bool:
     masses, firsts = fine.masses.read(*span), np.arange(0, span[1] - span[0], GROUP)
     weights = masses.astype(np.float64)[:, None]
     points = fine.points.read(*span)
-    centres = np.add.reduceat(points * weights, firsts)
-    centres /= np.add.reduceat(weights, firsts)
+    centres = _group_sums(points * weights) / _group_sums(weights)
     if work.space.metric.kind == HAVERSINE:
         lengths = np.sqrt(np.square(centres).sum(axis=1, keepdims=True))
         # A centre near the Earth's own points nowhere, so one of its group stands in.

@@ -9,7 +9,7 @@ from geomatch.runtime.tasks import Span, WorkerPool
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.cuts import fractions, positions
 from geomatch.solvers.transport.indexing import put
-from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Cloud, Work
+from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Cloud, Treatment, Work
 from geomatch_storage.paging import Pager
 
 SAMPLES = 256  # entries a block, from which the cuts are chosen
@@ -24,11 +24,18 @@ def _positions_of(clouds: tuple[Cloud, Cloud], entries: NDArray[np.int64], seed:
     return positions(a, b, np.where(entries[:, A] == SPARE, SPARE, own), own, seed)
 
 
+@kernel
+def _find_depths(places: Floats, box: Floats, into: Floats) -> None:
+    for axis in range(places.shape[1]):
+        low, high, reach = box[LOW, axis], box[HIGH, axis], box[REACH, axis]
+        for k in range(len(places)):
+            share = min(places[k, axis] - low, high - places[k, axis]) / reach
+            into[k] *= min(max(share, 0.0), 1.0)
+
+
 def depths(places: Floats, box: Floats) -> Floats:
     """How far inside its block each position lies: from 0 on a cut, to 1 in the middle."""
-    product = np.ones(len(places))
-    for along, (low, high, reach) in zip(places.T, box.reshape(3, -1).T, strict=True):
-        product *= np.clip(np.minimum(along - low, high - along) / reach, 0, 1)
+    _find_depths(places, np.array(box).reshape(3, -1), product := np.ones(len(places)))
     return product
 
 
@@ -86,7 +93,9 @@ def _claim_places(
 def load_grouping() -> None:
     """Call the kernels that only a plan of several blocks needs."""
     owners, places = np.zeros(1, np.int32), np.zeros((1, 1))
-    _find_blocks(_cut_sample(places, 1, 0)[0], places, owners)
+    cuts, boxes = _cut_sample(places, 1, 0)
+    _find_blocks(cuts, places, owners)
+    depths(places, boxes)
     _claim_places(owners, np.zeros(1, np.int64), np.empty(1, np.int64))
     pool, entries = WorkerPool(pager := Pager(), 1), np.zeros((1, MASS + 1), np.int64)
     put(pool, pager.wrap(entries), owners, entries)
@@ -112,7 +121,8 @@ def choose_cuts(work: Work, _: int) -> bool:
     if stop < plan.count:
         return False
     # Equal blocks, and an even number of them, keep threads from waiting for each other.
-    count = max(2 * -(-plan.count // (2 * state.schedule.block_size)), MIN_COUNT)
+    least = 2 if state.schedule.treatment is Treatment.DOUBLING else MIN_COUNT
+    count = max(2 * -(-plan.count // (2 * state.schedule.block_size)), least)
     cuts, boxes = _cut_sample(
         state.draft.rows.read(0, state.draft.count), count, state.schedule.rounds
     )

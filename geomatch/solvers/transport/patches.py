@@ -37,7 +37,7 @@ from geomatch.solvers.transport.stitching import TRUST, Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, total_of
 
 PIVOT_SHARE = 0.3  # of the allowance: an edge that gains less does not enter
-GAIN_SHARE = 0.4  # of the allowance: a sweep that gains less is the last before Sinkhorn's
+GAIN_SHARE = 0.25  # of the allowance: a sweep that gains less is the last before Sinkhorn's
 VOTING_SWEEPS = 3  # the last ones; earlier patches are small, and saw a worse plan
 DECAY = 0.7  # of a vote's weight for each sweep since
 # In each patch's level of prices, beside its overlaps, whose errors add up over many patches. The

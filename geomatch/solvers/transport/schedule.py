@@ -23,6 +23,9 @@ MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patche
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
 BLOCK_PASSES = 16  # of pricing, at most: a block that stops far from its optimum has wild prices
 WHOLE_PASSES = 32  # between checkpoints, at first
+# The blocks in each round before a large plan with a wild gap is solved whole, and their passes.
+# They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
+DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2, 2), 3
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
 REDUCED_SHARE = 0.9  # of eps, if points that were taken out have still to be priced
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
@@ -48,7 +51,8 @@ def precision(work: Work) -> float:
 def demand(work: Work) -> Demand:
     """What this round asks of each block."""
     state, now = work.state, work.state.schedule
-    passes = WHOLE_PASSES << now.whole_rounds if now.block_size == WHOLE else BLOCK_PASSES
+    passes = DOUBLING_PASSES if now.treatment is Treatment.DOUBLING else BLOCK_PASSES
+    passes = WHOLE_PASSES << now.whole_rounds if now.block_size == WHOLE else passes
     patch_sizes = {
         Treatment.OPENING: sizes.OPENING_PATCHES,
         Treatment.PATCHES: sizes.MIDDLE_PATCHES,
@@ -75,8 +79,9 @@ def is_sinkhorn_round(work: Work) -> bool:
 
 
 def votes_alone(work: Work) -> bool:
-    """Whether this round's prices already agree across blocks, so that older votes add nothing."""
-    return is_sinkhorn_round(work) or work.state.schedule.block_size == WHOLE
+    """Whether older votes add nothing: this round's prices agree across blocks, or none do."""
+    now = work.state.schedule
+    return is_sinkhorn_round(work) or now.block_size == WHOLE or now.treatment is Treatment.DOUBLING
 
 
 def sides_to_refine(work: Work) -> list[int]:
@@ -155,7 +160,7 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
     """Patches come first, then Sinkhorn's iteration if the goal is near, and else the simplex."""
     now = work.state.schedule
     last = now.treatment
-    if _must_be_whole(work) or _has_roomy_sites(work):
+    if _must_be_whole(work) or now.doubling_rounds or _has_roomy_sites(work):
         return Treatment.SIMPLEX
     if not now.rounds:
         return Treatment.OPENING
@@ -181,15 +186,34 @@ def _must_be_whole(work: Work) -> bool:
     return bool(is_wide or work.state.schedule.whole_rounds or not precision(work))
 
 
-def _simplex_size(work: Work) -> int:
+def _should_give_up_blocks(work: Work, gap: float) -> bool:
+    """A plan of a few blocks is solved whole in the time of a few more rounds that may fail."""
+    now, count = work.state.schedule, work.state.plan.count
+    is_few = count <= 2 * GROWTH * sizes.BLOCK_SIZE  # the next size is then the whole plan
+    if not is_few or _levels_left(work) or not now.rounds or _must_be_whole(work):
+        return False
+    return gap > (WILD_GAP, SINKHORN_REACH * now.goal, 0.0)[min(now.simplex_rounds, 2)]
+
+
+def _simplex_size(work: Work, gap: float) -> int:
     """Blocks grow when they stall, up to the whole plan."""
     state, now = work.state, work.state.schedule
-    if _is_stalling(now.gaps, now.goal):
+    if now.doubling_rounds:
+        return WHOLE
+    if _is_stalling(now.gaps, now.goal) or _should_give_up_blocks(work, gap):
         now.planned_size, now.gaps = now.planned_size * GROWTH, []
         if now.best_bound > max(state.bound, 0):
             state.prices, state.ballots = now.best_prices, []
     most = min(sizes.MIN_BLOCKS * now.planned_size, max(_largest_block(work), 2 * now.planned_size))
     return WHOLE if _must_be_whole(work) or state.plan.count <= most else now.planned_size
+
+
+def _doubling_blocks(work: Work, gap: float) -> tuple[int, ...]:
+    """Those still to come before the whole plan. Earlier simplex rounds stand for the first."""
+    now, is_large = work.state.schedule, work.state.plan.count > sizes.MIN_BLOCKS * sizes.BLOCK_SIZE
+    if gap <= WILD_GAP or not is_large or not now.rounds or _must_be_whole(work):
+        return ()
+    return DOUBLING_BLOCKS[min(now.simplex_rounds, 3) + now.doubling_rounds :]
 
 
 def _plan_round(work: Work, gap: float) -> None:
@@ -203,9 +227,12 @@ def _plan_round(work: Work, gap: float) -> None:
     if now.is_damped:
         state.prices, now.gap = now.best_prices, best_gap
     is_simplex = now.treatment is Treatment.SIMPLEX
-    now.block_size = _simplex_size(work) if is_simplex else sizes.PATCHED_SIZE
+    now.block_size = _simplex_size(work, best_gap) if is_simplex else sizes.PATCHED_SIZE
+    if now.block_size == WHOLE and (counts := _doubling_blocks(work, best_gap)):
+        now.treatment, now.block_size = Treatment.DOUBLING, -(-state.plan.count // counts[0])
+        now.doubling_rounds += 1
     now.rounds, now.is_tightened = now.rounds + 1, False
-    now.simplex_rounds += is_simplex
+    now.simplex_rounds += now.treatment is Treatment.SIMPLEX
 
 
 def _should_tighten(work: Work, gap: float) -> bool:
@@ -217,8 +244,13 @@ def _should_tighten(work: Work, gap: float) -> bool:
 
 
 def is_worth_pricing(work: Work) -> bool:
-    """Not if the opening has gained so much that its cuts alone must leave too large a gap."""
+    """Not if the opening has gained so much that its cuts alone must leave too large a gap.
+
+    Nor while blocks double, since they stop far from their optimum, unless earlier prices will do.
+    """
     now = work.state.schedule
+    if now.treatment is Treatment.DOUBLING:
+        return now.has_gone_back
     gain = now.cost - work.mean_cost
     return now.treatment is not Treatment.OPENING or gain <= MAX_GAIN * now.goal * work.mean_cost
 

@@ -43,7 +43,7 @@ class Segments(NamedTuple):
 
 
 def segments_of(basis: Basis) -> Segments:
-    """The walk round a basis fresh from `span_plan`, as one segment. It must then be laid out."""
+    """The walk round a basis fresh from `span_plan`, as one segment, for `lay_out`."""
     root = len(basis.parent) - 1
     down, up = basis.down[:root], basis.up[:root]
     widths = np.ones(2 * root, np.int32)
@@ -51,11 +51,8 @@ def segments_of(basis: Basis) -> Segments:
     ends = np.cumsum(widths, dtype=np.int32)
     first_arc = root + 1 + (root + 1) % 2
     places = np.zeros(first_arc + 2 * root, np.int32)
-    places[:root], places[first_arc::2], places[first_arc + 1 :: 2] = (
-        ends[down],
-        ends[up],
-        ends[down] - 1,
-    )
+    places[:root] = ends[down]
+    places[first_arc::2], places[first_arc + 1 :: 2] = ends[up], ends[down] - 1
     # One unused item may keep the arcs in pairs. It comes last.
     places[root + 1 : first_arc] = len(places) - 1
     bits = len(places).bit_length() // 2 - 1

@@ -22,7 +22,7 @@ from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import R, Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
-REVISION = 3
+REVISION = 4
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
@@ -119,6 +119,7 @@ class Treatment(enum.Enum):
     SINKHORN = "bids"  # the prices alone are refined
     PATCHES_AND_SINKHORN = "patches and bids"
     SIMPLEX = "simplex"  # it is solved as one problem
+    DOUBLING = "doubling"  # the same in a few passes, as blocks double up to the whole plan
 
 
 @attrs.define
@@ -134,6 +135,7 @@ class Schedule:
     planned_size: int = 0  # of blocks for the simplex method
     treatment: Treatment = Treatment.SIMPLEX  # of the blocks in the last round
     simplex_rounds: int = 0
+    doubling_rounds: int = 0
     is_damped: bool = False  # the last round refined earlier prices, since later ones were worse
     is_tightened: bool = False  # since the last round
     whole_rounds: int = 0

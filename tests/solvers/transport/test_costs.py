@@ -76,6 +76,14 @@ def test_coarse_levels_are_dithered_only_if_edges_are_short(shift, dithered, mon
     assert found == dithered
 
 
+def test_blocks_double_up_to_the_whole_plan_for_a_copy_that_lacks_a_few(rounds, monkeypatch):
+    use_small_blocks(monkeypatch)
+    a, b, *_ = weighted(1500)
+    against_pot(a[15:], a + b / 1000, metric="sqeuclidean")
+    doubling = [(Treatment.DOUBLING, count) for count in schedule.DOUBLING_BLOCKS]
+    assert rounds[2:] == [*doubling, (Treatment.SIMPLEX, 1)]
+
+
 def test_simplex_blocks_follow_a_stall_and_grow(rounds, monkeypatch):
     use_small_blocks(monkeypatch)
     monkeypatch.setattr(sizes, "BLOCK_SIZE", 100)

@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from geomatch.geometry.costs import Space
-from geomatch.solvers.transport import patches, sinkhorn
+from geomatch.solvers.transport import export, patches, sinkhorn, subproblem
 from geomatch.solvers.transport.basis import Edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
@@ -56,6 +56,20 @@ def test_one_patch_is_solved_to_the_optimum(count, has_spare):
     assert found.entries.costs @ found.masses == pytest.approx(optimum)
     assert bound(costs, found.prices, *given) == pytest.approx(optimum)
     assert not has_spare or found.prices.min() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("has_spare", [False, True])
+@pytest.mark.parametrize(("count", "kept"), [(1, 6), (2, 6), (17, 6), (700, 6), (700, 2)])
+def test_the_sparse_simplex_reaches_the_optimum(count, kept, has_spare, monkeypatch):
+    """Small whole masses make many pivots degenerate."""
+    monkeypatch.setattr(subproblem, "KEPT_EDGES", kept)
+    problem, costs = block(count, has_spare)
+    found = subproblem.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
+    given = marginals(problem.entries, problem.masses, len(costs))
+    assert all(map(np.array_equal, marginals(found.entries, found.masses, len(costs)), given))
+    optimum = ot.emd2(*given, costs)
+    assert found.entries.costs @ found.masses == pytest.approx(optimum)
+    assert bound(costs, found.prices, *given) == pytest.approx(optimum)
 
 
 def solved_block(noise, has_spare=False):
@@ -107,6 +121,21 @@ def test_stitching_undoes_each_piece_s_constant():
     voted = prices[columns] + offsets[pieces]
     votes = Votes(pieces, columns, rng.uniform(0.1, 1, 200), voted, offsets == 0)
     np.testing.assert_allclose(stitched(votes, 110), prices, atol=0.01)
+
+
+def test_trust_keeps_errors_in_the_overlaps_from_adding_up():
+    pieces = np.repeat(np.arange(400, dtype=np.int32), 2)
+    columns = pieces + np.arange(800, dtype=np.int32) % 2
+    votes = Votes(pieces, columns, np.ones(800), np.tile([-1.0, 1.0], 400), np.zeros(400, bool))
+    assert np.ptp(stitched(votes, 401, patches.PRICE_TRUST)) < np.ptp(stitched(votes, 401)) / 10
+
+
+def test_entries_on_one_edge_are_sorted_by_mass():
+    rng = np.random.default_rng(0)
+    table = np.column_stack([rng.integers(30, size=(2000, 2)) << 26, rng.random((2000, 2))])
+    expected = sorted(table.tolist())
+    export._sort_block(table)
+    assert table.tolist() == expected
 
 
 @pytest.mark.parametrize("spots", [1, 3, 1000])
