@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol, TypeVar
@@ -140,7 +141,9 @@ class WorkerPool:
                 deadline = -math.inf
                 raise
 
-        helpers = [self._submit(serve) for _ in range(min(self._usable, count) - 1)]
+        # A cancelled call stays queued while the threads are busy, and must not hold the results.
+        link = weakref.proxy(serve)
+        helpers = [self._submit(link) for _ in range(min(self._usable, count) - 1)]
         try:
             serve()
         finally:

@@ -1,8 +1,10 @@
 """Work on one thread, with spare work beside it."""
 
 import threading
+import weakref
 from contextlib import closing
 
+import numpy as np
 import pytest
 
 from geomatch.runtime.tasks import WorkerPool
@@ -44,3 +46,11 @@ def test_an_error_on_either_side_ends_both(pool):
     for serial, spare in ((lambda: 1 / 0, lambda: False), (lambda: False, lambda: 1 / 0)):
         with pytest.raises(ZeroDivisionError):
             pool.beside(serial, spare, 3600)
+
+
+def test_tasks_that_find_every_helper_busy_leave_nothing_behind(pool):
+    def serial():
+        kept = weakref.ref(pool.each(np.zeros, [1, 2])[0])
+        return kept() is None
+
+    assert pool.beside(serial, lambda: True, 0)

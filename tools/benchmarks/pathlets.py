@@ -62,7 +62,7 @@ sys.exit(status)
 class Stop(NamedTuple):
     """A signal, to be sent once the stage of the newest checkpoint starts with these words."""
 
-    stage: str
+    stage: str | tuple[str, ...]
     signal: signal.Signals
 
 
@@ -208,7 +208,8 @@ def three_million(args: argparse.Namespace) -> None:
 
         with mock.patch.dict(os.environ, GEOMATCH_CHECKPOINT_SECONDS="1"):
             folder.match(stop=Stop("short paths", signal.SIGKILL))
-            stopped = resume(stop=Stop("long paths", signal.SIGINT))
+            # A small top may fall between two checkpoints.
+            stopped = resume(stop=Stop(("long paths", "repairing"), signal.SIGINT))
             for stage in (f"repairing ({n:,}", "lower bound"):
                 resume(stop=Stop(stage, signal.SIGKILL))
         table.row("Seconds to stop on Ctrl-C", table.at_most(stopped.seconds, 3))
