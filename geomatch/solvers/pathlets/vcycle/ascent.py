@@ -33,7 +33,6 @@ from geomatch.solvers.pathlets.vcycle.state import (
 
 _SWEEPS = 2  # of a block, before the blocks are drawn again
 _SMALL_DEPTH = 1 / 8  # of the input: a depth this small gets two such rounds, and others one
-_MIN_BLOCKS_A_WORKER = 3  # with fewer, the threads spend much of a round waiting for the last
 _MIN_GROWTH = 1.5  # a depth is not repaired if the one above, which will be, is hardly larger
 _MAX_LEAF_PAIRS = 1024  # a sweep then takes seven times as long as at first
 _MAX_ROUNDS_AHEAD = 6, 16  # at the present rate: before something else is tried, and at the last
@@ -41,6 +40,7 @@ _MAX_USUAL_GAP = 0.04  # at a stall. More is too much for larger leaves to remov
 _MIN_GAIN = 2.0**-16  # of the cost, in a round
 _LONGEST_SHARE = 8  # each further sweep of a block of long edges takes the longest one in so many
 _ANSWER_BYTES = 16  # of a partner and a distance
+_ANSWER_SHARE = 0.75  # of the tiles; the edges only pass through the rest
 _MARGIN = 2.0**-40  # more than the difference between two ways to compute a length
 
 
@@ -112,9 +112,8 @@ def partition_edges(work: Work, depth: int) -> bool:
 
 def repair_leaves(work: Work, depth: int) -> bool:
     """Sweep each block, and add up the lengths."""
-    if len(work.state.blocks.sizes) < _MIN_BLOCKS_A_WORKER * work.context.pool.workers:
-        return work.beside_bound(lambda: _repair_blocks(work, depth))
-    return _repair_blocks(work, depth)
+    # It seldom pages or waits for the GIL, so it fills the time in which the bound does.
+    return work.beside_bound(lambda: _repair_blocks(work, depth))
 
 
 def _repair_blocks(work: Work, depth: int) -> bool:
@@ -157,7 +156,6 @@ def measure_cost(work: Work, depth: int) -> bool:
 def find_bound(work: Work, depth: int) -> bool:
     """Find duals that certify the present cost, or else the best that eps calls for."""
     state, bound = work.state, work.open_bound()
-    work.lend_budget(True)
     if not bound.go_on(nearest_float(state.total)):
         return False
     found = bound.method.solution()
@@ -165,7 +163,6 @@ def find_bound(work: Work, depth: int) -> bool:
     for array in arrays_in(bound.method.state):
         work.arrays.adopt(array)
     state.bound, work.bound = Course(), None
-    work.lend_budget(False)
     return _plan_round(work)
 
 
@@ -217,14 +214,14 @@ def _keep_the_cheaper(state: State) -> None:
 
 
 def export(work: Work, depth: int) -> bool:
-    """Fill as many of the user's rows as fit in half the tiles with each pass over the edges."""
+    """Fill as many of the user's rows as fit in most of the tiles with each pass over the edges."""
     state, here, budget = work.state, work.state.depths[depth], work.context.pager.budget
     if state.answer.partner is ABSENT:
         arrays = (work.arrays.zeros(here.count, kind) for kind in (np.int64, np.float64))
         state.total, state.answer = 0, Answer(next(arrays), next(arrays), 0, here.count)
     answer, spans = state.answer, work.spans(here.count)
     if budget is not None:  # at every slice, since a resumed run may have less memory
-        answer.stop = min(answer.stop, answer.start + budget // (2 * _ANSWER_BYTES))
+        answer.stop = min(answer.stop, answer.start + int(_ANSWER_SHARE * budget) // _ANSWER_BYTES)
     with work.context.pool.window(alone=True) as window:
         partner = window.rows(answer.partner, answer.start, answer.stop, write=True)
         distances = window.rows(answer.distances, answer.start, answer.stop, write=True)

@@ -27,6 +27,7 @@ class _Kind(NamedTuple):
     go_on: Callable[[Work, int], bool]
     doing: str
     fraction: float  # of the run that is done by then, roughly
+    is_frugal: bool = False  # whether it leaves most of the tasks' budget to the tiles
 
 
 # Checkpoints hold these names.
@@ -43,8 +44,8 @@ _STAGES = {
     "split_bundles": _Kind("augment", ascent.split_bundles, "repairing", 0.35),
     "measure_cost": _Kind("repair", ascent.measure_cost, "repairing", 0.45),
     "partition_edges": _Kind("repair", ascent.partition_edges, "repairing", 0.35),
-    "repair_leaves": _Kind("repair", ascent.repair_leaves, "repairing", 0.35),
-    "find_bound": _Kind("repair", ascent.find_bound, "lower bound", 0.6),
+    "repair_leaves": _Kind("repair", ascent.repair_leaves, "repairing", 0.35, is_frugal=True),
+    "find_bound": _Kind("repair", ascent.find_bound, "lower bound", 0.6, is_frugal=True),
     "export": _Kind("conclude", ascent.export, "finishing", 0.95),
 }
 
@@ -85,6 +86,7 @@ class VCycle:
         if not state.stages or _STAGES[state.stages[0].name].step != step:
             return True
         name, depth = state.stages[0]
+        self._work.share_budget(_STAGES[name].is_frugal)
         if _STAGES[name].go_on(self._work, depth):
             del state.stages[0]
             state.cursor = 0

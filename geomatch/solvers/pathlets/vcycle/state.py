@@ -25,6 +25,7 @@ R = TypeVar("R")
 
 BLOCK_ROWS = 1 << 15  # of one task. It follows no cap on memory, since the result depends on it
 SLICE_SECONDS = 1.0  # long against a task, for which the others wait at its end
+_SHORT_SLICE = 0.1  # of that, beside the bound: its threads wait for the slice once it is prepared
 _TASKS_A_WORKER = 16  # in one slice at most
 
 
@@ -135,7 +136,7 @@ class Work:
         self.dim: int = context.a.data.shape[1]
         self.arrays = Allocator(context.pager)
         self.arrays.collect(state)
-        self._tile_budget = context.pager.budget
+        self._tile_budget, self._slice_seconds = context.pager.budget, SLICE_SECONDS
         self.top: Pathlets | None = None  # while it runs
         self.bound: Bound | None = None  # the same
 
@@ -156,15 +157,23 @@ class Work:
         return self.bound
 
     def beside_bound(self, serial: Callable[[], bool]) -> bool:
-        """Do slices of a stage that leaves threads idle, while these prepare the lower bound."""
+        """Do slices of a stage on one thread, while the others prepare the lower bound."""
         if self.state.certificate or (self.bound and self.bound.is_prepared):
             return serial()
-        return self.context.pool.beside(serial, lambda: self.open_bound().prepare(), SLICE_SECONDS)
+        self._slice_seconds = _SHORT_SLICE * SLICE_SECONDS
+        try:
+            return self.context.pool.beside(
+                serial, lambda: self.open_bound().prepare(), SLICE_SECONDS
+            )
+        finally:
+            self._slice_seconds = SLICE_SECONDS
 
-    def lend_budget(self, is_lent: bool) -> None:
-        """Let tiles have the room of the tasks' arrays, or take it back."""
+    def share_budget(self, is_frugal: bool) -> None:
+        """In a stage that holds no more than a task for each thread, tiles get the other room."""
+        pool, budget = self.context.pool, self.context.budget or 0
         if self._tile_budget is not None:
-            self.context.pager.set_budget(self._tile_budget + is_lent * (self.context.budget or 0))
+            spare = max(budget - pool.workers * task_bytes(self.dim), 0)
+            pool.pager.set_budget(self._tile_budget + is_frugal * spare)
 
     def then(self, *stages: Stage) -> None:
         """Put these right after the present stage."""
@@ -202,6 +211,6 @@ class Work:
         fitting = at_once if budget is None else max(budget // task_bytes(self.dim), 1)
         if gives_rows or fitting < pool.workers:
             at_once = min(at_once, fitting)
-        results = pool.each(task, spans[start : start + at_once], SLICE_SECONDS)
+        results = pool.each(task, spans[start : start + at_once], self._slice_seconds)
         self.state.cursor += len(results)
         return results
