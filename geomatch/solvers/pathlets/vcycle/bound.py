@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from geomatch.ctransform.interface import FORBIDDEN, Effort
-from geomatch.runtime.snapshots import Allocator
+from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import advance
 from geomatch.runtime.sweeps import Cursor, sweep
@@ -95,10 +95,13 @@ class Bound:
 
     def prepare(self) -> bool:
         """Do a slice of the work that no cost bears on, and return whether none of it is left."""
+        state = self.method.state
+        if self._course.swept_at == state.pricings:
+            state.b.previous_prices = ABSENT  # a phase may overshoot and go back, but not a sweep
         if self._is_sweep_due:
             self._sweep()
         elif not self.is_prepared:
-            advance(self.method, LOOP[self.method.state.stage].step)
+            advance(self.method, LOOP[state.stage].step)
         return self.is_prepared
 
     def go_on(self, cost: float) -> bool:

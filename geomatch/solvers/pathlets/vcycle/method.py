@@ -1,9 +1,11 @@
 """The V-cycle as a method for the driver.
 
 until few points are free: take the short paths in leaves; or, if the colours lie apart, bundle
-match the rest by FindPath, Augment and Repair on compressed graphs; meanwhile, begin the bound
+match the rest by FindPath, Augment and Repair on compressed graphs
 for each depth, upwards: add the edges from below, and cancel the cycles in leaves
 find a lower bound, and go on cancelling at depth 0 until it is met
+
+Most of the bound does not depend on the matching, so other threads find it meanwhile.
 """
 
 import math
