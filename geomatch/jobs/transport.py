@@ -46,6 +46,7 @@ def _solve(context: Context, drive: Drive) -> PlanSolution:
 def warm_up() -> None:
     """Small jobs that between them call every kernel."""
     from geomatch.certificate.marginals import load_sums
+    from geomatch.geometry import heavy_tails
     from geomatch.geometry.kd_order import load_splitting
     from geomatch.solvers.transport.partition import load_grouping
 
@@ -53,6 +54,7 @@ def warm_up() -> None:
     options = Options(method=TRANSPORT, eps=0.004)
     _solve(sample_context(a, b[:4500], options, weights_a=a[::-1, 0] + 1), drive_plainly)
     load_splitting()
+    heavy_tails.load_splitting()
     load_grouping()
     load_sums()
 

@@ -113,7 +113,8 @@ class _BlockTask(NamedTuple):
     def _solve(self, block: int, entries: NDArray[np.int64]) -> Answer:
         if (entries[:, A] == SPARE).all():
             return Answer(entries, 0, entries[:0, B], np.empty((0, 3)), False, False)
-        searched = self.geometry if self.demand.is_for_simplex else None
+        # The only block has all of the level's points, which are in order already.
+        searched = self.geometry if self.demand.is_for_simplex and self.boxes is not None else None
         a, b = _nodes(searched, self.a, entries[:, A]), _nodes(searched, self.b, entries[:, B])
         rows, masses = len(a.places), entries[:, MASS].copy()
         prices = self.prices.take(b.places)

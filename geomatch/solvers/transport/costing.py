@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from geomatch.ctransform.dense import DenseTransform, query_rows
 from geomatch.ctransform.interface import CTransform, Effort, Floats, Indices, Minima
 from geomatch.ctransform.tree import PriceTree, allocate_nodes
+from geomatch.geometry import heavy_tails
 from geomatch.geometry.costs import Space
+from geomatch.geometry.kd_order import WIDEST, Cell, Side
 from geomatch.geometry.kd_split import order_block
 from geomatch.kernels.metrics import RUN
 from geomatch.kernels.pair_costs import row_costs
@@ -54,9 +56,14 @@ class Geometry(NamedTuple):
     def ordered(self, points: Floats) -> NDArray[np.int32]:
         """Put points in the order that a c-transform needs, and return where each came from."""
         origins = np.arange(len(points), dtype=np.int32)
-        if not self.is_dense:
-            spare = np.empty(points.size + len(points))
-            order_block(points, origins, spare, np.empty_like(origins), -1, 0)
+        if self.is_dense:
+            return origins
+        pool, whole = WorkerPool(pager := Pager(), 1), Cell(0, 0, len(points))
+        side = Side(pager.wrap(points), pager.wrap(origins))
+        core = heavy_tails.find_core(side, whole)
+        spare, order = np.empty(points.size + len(points)), np.empty_like(origins)
+        for _, start, stop in (core and heavy_tails.split(pool, side, core)) or [whole]:
+            order_block(points[start:stop], origins[start:stop], spare, order, WIDEST, start)
         return origins
 
 

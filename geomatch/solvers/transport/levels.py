@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from geomatch.geometry import heavy_tails
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.geometry.dimension import prefers_dense
 from geomatch.geometry.hashes import point_hashes
@@ -14,7 +15,7 @@ from geomatch.kernels.metrics import HAVERSINE
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.solvers.transport.indexing import permute
 from geomatch.solvers.transport.masses import BOUNDLESS, column_of, note_weights, read_weights
-from geomatch.solvers.transport.state import Cloud, Work
+from geomatch.solvers.transport.state import A, B, Cloud, Work
 
 GROUP = 4  # points under one of the next level
 MIN_DITHERED = 2  # levels above the finest; just above it, the noise does more harm than good
@@ -64,8 +65,30 @@ def order_rows(work: Work, sides: list[Labelled], wanted: list[int], **how: Any)
     return not state.cells
 
 
+def _labelled(work: Work) -> list[Labelled]:
+    return [Labelled(side.cloud.points, side.labels) for side in work.state.sides]
+
+
 def order(work: Work, _: int) -> bool:
-    return order_rows(work, [Labelled(x.cloud.points, x.labels) for x in work.state.sides], [0, 1])
+    return order_rows(work, _labelled(work), [A, B])
+
+
+def order_tails(work: Work, _: int) -> bool:
+    """Order a side with heavy tails anew, its core and each tail apart. A line must stay sorted."""
+    state, pool, sides = work.state, work.pool, _labelled(work)
+    if work.is_starting and work.space.metric.dim > 1:
+        found = (
+            heavy_tails.find_core(side, Cell(k, 0, side.labels.rows))
+            for k, side in enumerate(sides)
+        )
+        state.cores, state.cursor.position = [core for core in found if core], 1
+    elif state.cores:
+        core = state.cores[-1]
+        if cells := heavy_tails.split(pool, sides[core.cell.side], core):
+            state.cores, state.cells = state.cores[:-1], state.cells + cells
+    elif state.cells:
+        order_some(pool, sides, state.cells)
+    return not state.cores and not state.cells
 
 
 def _added(masses: NDArray[np.int64], firsts: NDArray[Any]) -> NDArray[np.int64]:

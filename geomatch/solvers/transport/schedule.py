@@ -23,7 +23,7 @@ MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patche
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
 BLOCK_PASSES = 16  # of pricing, at most: a block that stops far from its optimum has wild prices
 WHOLE_PASSES = 32  # between checkpoints, at first
-# The blocks in each round before a large plan with a wild gap is solved whole, and their passes.
+# The blocks in each round before a large, finest plan is solved whole, and their passes.
 # They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
 DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2, 2), 3
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
@@ -192,7 +192,7 @@ def _should_give_up_blocks(work: Work, gap: float) -> bool:
     is_few = count <= 2 * GROWTH * sizes.BLOCK_SIZE  # the next size is then the whole plan
     if not is_few or _levels_left(work) or not now.rounds or _must_be_whole(work):
         return False
-    return gap > (WILD_GAP, SINKHORN_REACH * now.goal, 0.0)[min(now.simplex_rounds, 2)]
+    return gap > WILD_GAP or now.simplex_rounds > 0
 
 
 def _simplex_size(work: Work, gap: float) -> int:
@@ -208,10 +208,10 @@ def _simplex_size(work: Work, gap: float) -> int:
     return WHOLE if _must_be_whole(work) or state.plan.count <= most else now.planned_size
 
 
-def _doubling_blocks(work: Work, gap: float) -> tuple[int, ...]:
+def _doubling_blocks(work: Work) -> tuple[int, ...]:
     """Those still to come before the whole plan. Earlier simplex rounds stand for the first."""
     now, is_large = work.state.schedule, work.state.plan.count > sizes.MIN_BLOCKS * sizes.BLOCK_SIZE
-    if gap <= WILD_GAP or not is_large or not now.rounds or _must_be_whole(work):
+    if _levels_left(work) or not is_large or not now.rounds or _must_be_whole(work):
         return ()
     return DOUBLING_BLOCKS[min(now.simplex_rounds, 3) + now.doubling_rounds :]
 
@@ -228,7 +228,7 @@ def _plan_round(work: Work, gap: float) -> None:
         state.prices, now.gap = now.best_prices, best_gap
     is_simplex = now.treatment is Treatment.SIMPLEX
     now.block_size = _simplex_size(work, best_gap) if is_simplex else sizes.PATCHED_SIZE
-    if now.block_size == WHOLE and (counts := _doubling_blocks(work, best_gap)):
+    if now.block_size == WHOLE and (counts := _doubling_blocks(work)):
         now.treatment, now.block_size = Treatment.DOUBLING, -(-state.plan.count // counts[0])
         now.doubling_rounds += 1
     now.rounds, now.is_tightened = now.rounds + 1, False

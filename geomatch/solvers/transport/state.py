@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from geomatch.ctransform.interface import CTransform
 from geomatch.geometry.costs import Space
+from geomatch.geometry.heavy_tails import Core
 from geomatch.geometry.kd_order import Cell
 from geomatch.kernels.metrics import RUN
 from geomatch.kernels.products import UNIT
@@ -157,6 +158,7 @@ class Stage(enum.Enum):
     CHOOSE_SEARCH = "choose search"
     EMBED = "embed"
     ORDER = "order"
+    ORDER_TAILS = "order tails"
     ROUND_WEIGHTS = "round weights"
     ORDER_MASSES = "order masses"
     BALANCE = "balance"
@@ -248,6 +250,7 @@ class State:
     # What a search under way has built. A checkpoint frees the spilled tiles of any other array.
     search_arrays: list[PagedArray] = attrs.Factory(list)
     cells: list[Cell] = attrs.Factory(list)
+    cores: list[Core] = attrs.Factory(list)
 
     sides: list[Side] = attrs.Factory(lambda: [Side(), Side()])
     largest: float = 0.0

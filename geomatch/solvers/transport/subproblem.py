@@ -15,8 +15,9 @@ ROW_RANKS, COLUMN_RANKS = 4, 3  # edges from each pricing: fewer need more passe
 HEAVY = 16  # entries: a row with more may lack more edges than its own search finds
 PIVOT_SHARE = 0.5  # of the allowance: an edge that gains less does not enter
 PIVOTS_A_NODE = 0.25  # between pricings: later ones would be undone by the edges that are lacking
-KEPT_EDGES = 6  # for each node, from one pricing to the next
 MIN_PIVOTS = 1000  # the same, so that a small problem takes few passes
+KEPT_EDGES = 6  # for each node, from one pricing to the next
+HASTY_PASSES = 4  # after so many, both limits grow: long edges make each pass gain little
 MAX_QUICK_DIMENSIONS = 3  # above it pricing takes the time, so each pass pivots to its end
 SEARCH_SHARE = 0.125  # of the allowance: a target that gains less may be overlooked
 
@@ -169,9 +170,8 @@ class _Pricer:
         return total_of(slacks, masses), found
 
 
-def _nearest_to_entering(edges: Edges, potentials: Floats) -> Edges:
-    """About as many edges as may be kept: those of least reduced cost."""
-    most = KEPT_EDGES * len(potentials)
+def _nearest_to_entering(edges: Edges, potentials: Floats, most: int) -> Edges:
+    """About `most` of the edges: those of least reduced cost."""
     if len(edges.costs) <= most:
         return edges
     reduced = edges.costs + potentials.take(edges.heads) - potentials.take(edges.tails)
@@ -208,8 +208,10 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         is_exhausted = bool(number) and not any(len(part.costs) for part in found)
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
-        edges = joined([*found, _nearest_to_entering(edges, basis.potential)])
-        most = int(PIVOTS_A_NODE * len(basis.parent)) + MIN_PIVOTS if is_quick else UNLIMITED
+        nodes = len(basis.parent) * max(number / HASTY_PASSES, 1)
+        kept = _nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes))
+        edges = joined([*found, kept])
+        most = int(PIVOTS_A_NODE * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
         _pivot(tree, edges, slack / mass, PIVOT_SHARE * allowance, most, host)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
     spare_price = float(basis.potential[rows - 1]) if problem.has_spare else None

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import geomatch
+from geomatch.geometry import heavy_tails
 from geomatch.solvers.transport import schedule, sinkhorn, sizes, solver
 from geomatch.solvers.transport.state import Stage, Treatment
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
@@ -82,6 +83,21 @@ def test_blocks_double_up_to_the_whole_plan_for_a_copy_that_lacks_a_few(rounds, 
     against_pot(a[15:], a + b / 1000, metric="sqeuclidean")
     doubling = [(Treatment.DOUBLING, count) for count in schedule.DOUBLING_BLOCKS]
     assert rounds[2:] == [*doubling, (Treatment.SIMPLEX, 1)]
+
+
+def test_heavy_tails_are_ordered_apart_in_levels_and_in_blocks(monkeypatch):
+    use_small_blocks(monkeypatch)
+    monkeypatch.setattr(heavy_tails, "SAMPLES", 20)
+    split, counts = heavy_tails.split, []
+
+    def noting(pool, side, core):
+        counts.append(core.cell.stop)
+        return split(pool, side, core)
+
+    monkeypatch.setattr(heavy_tails, "split", noting)
+    a, b = np.random.default_rng(0).standard_cauchy((2, 1500, 2))
+    against_pot(a, b, *weighted(1500)[2:], eps=1e-4)
+    assert counts[0] == 1500 > counts[-1]
 
 
 def test_simplex_blocks_follow_a_stall_and_grow(rounds, monkeypatch):

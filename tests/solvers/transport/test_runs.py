@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import geomatch
+from geomatch.geometry import heavy_tails
 from geomatch.options import TRANSPORT, Options
 from geomatch.runtime import budget, tasks
 from geomatch.runtime.driver import Driver
@@ -40,6 +41,8 @@ def test_a_run_goes_on_from_a_snapshot_after_every_slice(dim, limits, tmp_path, 
     monkeypatch.setattr("geomatch.solvers.transport.state.SPANS_AT_ONCE", 2)
     a, b, weights_a, weights_b = weighted(900, 700, dim)
     a[:50], weights_b[:50] = a[50:100], 0
+    b[-60:], weights_b[-60:] = 50 * b[-60:], weights_b[-60:] / 1e4  # a tail
+    monkeypatch.setattr(heavy_tails, "SAMPLES", 64)
     with open_store(tmp_path) as store, store.open_run("slices"):
         pager = Pager(store)
         columns = {"weights_a": pager.wrap(weights_a), limits: pager.wrap(1.6 * weights_b)}
