@@ -15,6 +15,7 @@ from geomatch.solvers.transport.state import MASS, A, B, Table, Work
 
 DISTANCE = MASS + 1  # in the table that is sorted
 WIDTH = DISTANCE + 1
+MAX_SORTED = 1 << 20  # entries that are sorted at once if there is no cap, in a tenth of a second
 
 
 def list_entries(work: Work, _: int) -> bool:
@@ -50,7 +51,12 @@ def _sort_block(table: Floats) -> None:
 
 
 def sort_entries(work: Work, _: int) -> bool:
-    table = Labelled(work.state.plan.rows, work.state.spare_arrays[0])
+    plan = work.state.plan
+    if work.pool.pager.budget is None and plan.count <= MAX_SORTED:
+        with work.pool.window(alone=True) as window:
+            _sort_block(window.rows(plan.rows, 0, plan.count, write=True))
+        return True
+    table = Labelled(plan.rows, work.state.spare_arrays[0])
     return order_rows(work, [table], [0], axis=A, finish=_sort_block)
 
 

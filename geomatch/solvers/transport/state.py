@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from geomatch.ctransform.interface import CTransform
 from geomatch.geometry.costs import Space
@@ -17,6 +17,7 @@ from geomatch.geometry.heavy_tails import Core
 from geomatch.geometry.kd_order import Cell
 from geomatch.kernels.metrics import RUN
 from geomatch.kernels.products import UNIT
+from geomatch.runtime.memory import release_heap
 from geomatch.runtime.snapshots import ABSENT, Allocator
 from geomatch.runtime.solver import Context
 from geomatch.runtime.sweeps import Cursor
@@ -27,6 +28,7 @@ REVISION = 4
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
+MAX_FROM_HEAP = 32 << 20  # bytes: glibc maps any larger array afresh
 SPANS_AT_ONCE = 8  # whatever the threads, so that the bits do not depend on them
 
 
@@ -280,7 +282,6 @@ class Work:
     def __init__(self, context: Context, state: State) -> None:
         self.context, self.state, self.pool = context, state, context.pool
         self.allocator = Allocator(context.pager)
-        self.zeros = self.allocator.zeros
         self.has_capacity = "capacity" in context.columns
         self.given = context.a, context.b
         self.transform: CTransform | None = None
@@ -321,6 +322,11 @@ class Work:
 
     def without_spare(self, entries: NDArray[np.int64]) -> NDArray[np.int64]:
         return entries[entries[:, A] != SPARE] if self.has_capacity else entries
+
+    def zeros(self, rows: int, dtype: DTypeLike, width: int | None = None) -> PagedArray:
+        if rows * (width or 1) * np.dtype(dtype).itemsize > MAX_FROM_HEAP:
+            release_heap()  # its room cannot be reused for this array, and would add to the peak
+        return self.allocator.zeros(rows, dtype, width)
 
     def keep(self, values: np.ndarray) -> PagedArray:
         """A small array, in a form that the state can hold."""
