@@ -13,7 +13,7 @@ from geomatch.ctransform.bounds import (
 )
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.ctransform.leaves import scan_leaf
-from geomatch.ctransform.nodes import FANOUT, NO_CHILD, Tree, child_at, node_width
+from geomatch.ctransform.nodes import CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     EUCLIDEAN,
@@ -158,7 +158,11 @@ def search(
                 bounds_from_afar(metric.dim, ratio, packet, children, count, skipped, values)
             else:
                 first_bounds(metric, ratio, packet, children, count, skipped, values)
-            if refines or tree.limit < np.inf:  # apart, which keeps the usual loop short
+            may_be_beyond = tree.limit < np.inf and any_lane(  # else the bounds rule those out
+                maximum(cut, best)
+                > tree.limit + row(tree.nodes, tree.starts[depth] + node, width)[CHEAPEST]
+            )
+            if refines or may_be_beyond:  # apart, which keeps the usual loop short
                 for k in range(count):
                     bound = load(values, k * LANES, LANES)
                     if not any_lane(bound < maximum(cut, best)):
@@ -166,7 +170,7 @@ def search(
                     inner = pointer(children, child_at(k, skipped) * width)
                     if refines and any_lane(bound < cut):
                         bound = closer_bound(metric, packet, inner, bound, effort.tolerance)
-                    if tree.limit < np.inf:
+                    if may_be_beyond:
                         is_beyond = is_beyond_limit(metric, packet, inner, tree.limit)
                         bound = where(is_beyond, np.inf, bound)
                     store(values, k * LANES, bound)
