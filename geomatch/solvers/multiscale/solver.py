@@ -239,7 +239,7 @@ LOOP: dict[S, Row] = {
                                 lambda s: S.FIND_STEP if line_search.is_due(s) else S.TAKE_STEP),
     S.FIND_STEP:            Row(FIND_PATHS, line_search.find_step, S.TAKE_STEP),
     S.TAKE_STEP:            Row(FIND_PATHS, line_search.take_step,
-                                lambda s: S.RELEASE if line_search.is_due(s) else S.OUTBID),
+                                lambda s: S.RELEASE if line_search.is_due(s) and s.coarse_grid.step else S.OUTBID),
     S.RELEASE:              Row(FIND_PATHS, line_search.release, S.OUTBID),
     S.CHOOSE_LANDMARKS:     Row(FIND_PATHS, landmarks.choose, S.SEARCH),
     S.SEARCH:               Row(FIND_PATHS, tail.search, S.AUGMENT_PATHS),
