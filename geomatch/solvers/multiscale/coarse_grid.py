@@ -23,7 +23,7 @@ from geomatch_storage.windows import Window
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
 MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
 MAX_CELLS = 1024  # the equations then take a few milliseconds
-PROGRESS = 0.85  # of the bidders; while more are left, another correction would do no better
+PROGRESS = 0.7  # of the bidders; while more are left, another correction would do no better
 GAIN = 2.5  # the model holds nearby prices still, so it overrates the flow about this much
 RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck from a steep slope
 
