@@ -100,6 +100,14 @@ def _keep(
             key = maximum(key, held)
 
 
+@inline
+def _may_meet_limit(tree: Tree, node: int, width: int, values: Lanes) -> bool:
+    """Whether a pair beyond the limit could be below these values. If not, bounds rule it out."""
+    return tree.limit < np.inf and any_lane(
+        values > tree.limit + row(tree.nodes, node, width)[CHEAPEST]
+    )
+
+
 @subroutine
 def search(
     metric: Metric,
@@ -158,9 +166,8 @@ def search(
                 bounds_from_afar(metric.dim, ratio, packet, children, count, skipped, values)
             else:
                 first_bounds(metric, ratio, packet, children, count, skipped, values)
-            may_be_beyond = tree.limit < np.inf and any_lane(  # else the bounds rule those out
-                maximum(cut, best)
-                > tree.limit + row(tree.nodes, tree.starts[depth] + node, width)[CHEAPEST]
+            may_be_beyond = _may_meet_limit(
+                tree, tree.starts[depth] + node, width, maximum(cut, best)
             )
             if refines or may_be_beyond:  # apart, which keeps the usual loop short
                 for k in range(count):

@@ -20,7 +20,8 @@ from geomatch_storage.paging import Pager
 from geomatch_storage.windows import Paged
 
 SAMPLES = 512
-CORE = 3.0  # times the median distance from the centre; tails begin at as many times that again
+CORE = 3.0  # its radius over the median distance from the centre
+HEAVY = 3.0  # times that radius, beyond which heavy tails have more than one of the samples
 
 
 class Core(NamedTuple):
@@ -35,14 +36,12 @@ def find_core(side: Side, cell: Cell) -> Core | None:
     """The core of a cell that is in kd order, if its tails are heavy."""
     if cell.stop - cell.start < 8 * SAMPLES:
         return None
-    # An odd stride does not always pick the same corner of a cell.
-    sample = side.points.take(
-        np.arange(cell.start, cell.stop, (cell.stop - cell.start) // SAMPLES | 1)
-    )
+    stride = (cell.stop - cell.start) // SAMPLES | 1  # odd, so as not to keep to one corner
+    sample = side.points.take(np.arange(cell.start, cell.stop, stride))
     centre = np.median(sample, axis=0)
     distances = np.abs(sample - centre).max(axis=1)
     radius = CORE * float(np.median(distances))
-    is_heavy = radius > 0 and np.count_nonzero(distances > CORE * radius) > 1
+    is_heavy = radius > 0 and np.count_nonzero(distances > HEAVY * radius) > 1
     return Core(cell, centre.tolist(), radius) if is_heavy else None
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.interface import Floats, Indices, Minima
+from geomatch.ctransform.interface import FORBIDDEN, Floats, Indices, Minima
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.metrics import LANES
 from geomatch.kernels.paged import rows_at
@@ -144,6 +144,8 @@ def write_edges(
                 at = (edge - 1 if edge <= kept else edge - 1 - kept) * width + place
                 targets = load(found.targets if edge <= kept else links.targets, at, LANES)
                 values = load(found.values if edge <= kept else links.values, at, LANES)
+                # A link beyond the limit would only have its price fetched from far away.
+                targets = where(values < FORBIDDEN / 2, targets, -1)
                 targets, values = (
                     where(targets < 0, own, targets),
                     where(targets < 0, present, values),

@@ -3,7 +3,8 @@
 Bids change prices locally, so long-range errors decay slowly: the bids a row would grow as the root
 of n. A correction solves for such errors on about a thousand cells. The model is linear, so it
 fails at a narrow neck between clusters, and where edges are as steep as the metric allows. The
-Hungarian search serves there. It is only a guess, and no guess can make a result untrue.
+line search guards against that, and the Hungarian search serves the bidders that are left. A
+correction is only a guess, and no guess can make a result untrue.
 """
 
 import math
@@ -23,7 +24,7 @@ from geomatch_storage.windows import Window
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
 MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
 MAX_CELLS = 1024  # the equations then take a few milliseconds
-PROGRESS = 0.7  # of the bidders; while more are left, another correction would do no better
+PROGRESS = 0.7  # of the bidders at the last correction; while more wait, another would do no better
 GAIN = 2.5  # the model holds nearby prices still, so it overrates the flow about this much
 RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck from a steep slope
 

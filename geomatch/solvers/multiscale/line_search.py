@@ -32,7 +32,9 @@ from geomatch_storage.windows import Window
 
 MAX_SLACK = 8.0  # increments; a bidder with less stays, and passing bids will move it if need be
 MIN_GAIN = 0.05  # increments a row: a gentler correction leaves too little slack to look for
-STEPS = np.cumprod([1.0] + [0.75] * 20 + [0.0])[::-1]  # the shares of a correction that may be taken
+STEPS = np.cumprod([1.0] + [0.75] * 20 + [0.0])[
+    ::-1
+]  # the shares of a correction that may be taken
 
 
 class Moves(NamedTuple):

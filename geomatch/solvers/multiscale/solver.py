@@ -124,6 +124,14 @@ def _after_bids(state: State) -> S:
     return stage
 
 
+def _after_correction(state: State) -> S:
+    return S.FIND_STEP if line_search.is_due(state) else S.TAKE_STEP
+
+
+def _after_step(state: State) -> S:
+    return S.RELEASE if line_search.is_due(state) and coarse_grid.grid_of(state).step else S.OUTBID
+
+
 def _after_full_auction(state: State) -> S:
     return S.REBUILD_REVERSE_TREE if state.schedule.reverse else S.NORMALISE
 
@@ -235,11 +243,9 @@ LOOP: dict[S, Row] = {
     # Between bids, change all prices at once: by a coarse-grid correction, or a Hungarian search.
     S.ASSEMBLE_LAPLACIAN:   Row(FIND_PATHS, coarse_grid.assemble, S.SOLVE_LAPLACIAN),
     S.SOLVE_LAPLACIAN:      Row(FIND_PATHS, coarse_grid.solve, S.CORRECT_PRICES),
-    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct,
-                                lambda s: S.FIND_STEP if line_search.is_due(s) else S.TAKE_STEP),
+    S.CORRECT_PRICES:       Row(FIND_PATHS, coarse_grid.correct, _after_correction),
     S.FIND_STEP:            Row(FIND_PATHS, line_search.find_step, S.TAKE_STEP),
-    S.TAKE_STEP:            Row(FIND_PATHS, line_search.take_step,
-                                lambda s: S.RELEASE if line_search.is_due(s) and s.coarse_grid.step else S.OUTBID),
+    S.TAKE_STEP:            Row(FIND_PATHS, line_search.take_step, _after_step),
     S.RELEASE:              Row(FIND_PATHS, line_search.release, S.OUTBID),
     S.CHOOSE_LANDMARKS:     Row(FIND_PATHS, landmarks.choose, S.SEARCH),
     S.SEARCH:               Row(FIND_PATHS, tail.search, S.AUGMENT_PATHS),

@@ -34,7 +34,7 @@ def _search_at_once(state: State) -> None:
     state.tail.next_check = state.tail.waiting = 0
 
 
-def _search_line(state: State) -> None:
+def _force_line_search(state: State) -> None:
     if state.stage is Stage.CORRECT_PRICES:
         coarse_grid.grid_of(state).gain = math.inf
 
@@ -52,7 +52,7 @@ def _stall(state: State) -> None:
 def warm_up() -> None:
     """Compile or load the kernels."""
     a, b = sample_points(coarse_grid.MIN_ROWS)
-    _solve(a, b, _search_line)
+    _solve(a, b, _force_line_search)
     a, b = a[:1200], b[:1200]
     _solve(a, b, _search_at_once)
     _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.05))
