@@ -110,10 +110,10 @@ def thin_curve(n):
     return tuple(np.sin(along) + rng.normal(scale=0.001, size=(2, n, 2)))
 
 
-def in_kd_order(points, workers=1, start=0):
+def in_kd_order(points, workers=1, start=0, is_aligned=False):
     pager = Pager()
     side = kd_order.Side(pager.wrap(points.copy()), pager.wrap(np.arange(len(points), dtype="i4")))
-    cells = [kd_order.Cell(0, start, len(points))]
+    cells = [kd_order.Cell(0, start, len(points), is_aligned)]
     while cells:
         kd_order.order_some(WorkerPool(pager, workers), [side], cells)
     return side.points.read(), side.labels.read()

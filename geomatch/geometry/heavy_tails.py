@@ -87,7 +87,7 @@ def split(pool: WorkerPool, side: Side, core: Core) -> list[Cell] | None:
                 points, labels = (window.paged(array, write=True) for array in side)
                 front = _gather(points, labels, centre, core.radius, part, front, span)
         if front > start:
-            cells.append(cell._replace(start=start, stop=front))
+            cells.append(cell._replace(start=start, stop=front, is_aligned=True))
     return cells
 
 

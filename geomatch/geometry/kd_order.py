@@ -28,11 +28,21 @@ class Side(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """Some rows of a side that are not yet in order."""
+    """Some rows of a side that are not yet in order.
+
+    Their order does not depend on where they start, unless the cell `is_aligned`: it is then split
+    between the side's aligned runs.
+    """
 
     side: int
     start: int
     stop: int
+    is_aligned: bool = False
+
+    @property
+    def offset(self) -> int:
+        """The rows before it that count towards the runs."""
+        return self.start if self.is_aligned else 0
 
 
 def _widest_axis(pool: WorkerPool, points: PagedArray, start: int, stop: int, rows: int) -> int:
@@ -59,8 +69,8 @@ def _pivot(side: Side, start: int, stop: int, split: int, axis: int) -> NDArray[
 
 def _split(pool: WorkerPool, side: Side, cell: Cell, block: int, axis: int) -> list[Cell]:
     """Quickselect, a pass at a time. Returns the halves, right first, or the cell if stopped."""
-    _, start, stop = cell
-    split = split_of(start, stop)
+    start, stop = cell.start, cell.stop
+    split = start + split_of(cell.offset, 0, stop - start)
     if axis == WIDEST:
         axis = _widest_axis(pool, side.points, start, stop, block)
     while start < split < stop:
@@ -104,11 +114,13 @@ def order_some(
                 left += _split(pool, side, cell, block, axis)
                 continue
             with pool.window() as window:
-                points, labels = (window.rows(array, *cell[1:], write=True) for array in side)
+                points, labels = (
+                    window.rows(array, cell.start, cell.stop, write=True) for array in side
+                )
                 if finish:
                     finish(points)
                 else:
-                    order_block(points, labels, spare, order, axis, cell.start)
+                    order_block(points, labels, spare, order, axis, cell.offset)
         return left
 
     # Cells of one size take one time, so that no thread waits long for another.

@@ -16,12 +16,12 @@ _STACK = 128
 
 
 @shared
-def split_of(start: int, stop: int) -> int:
-    """Where two rows or more are split: at the multiple of the highest power of two."""
-    size = 1
-    while 2 * size <= start ^ stop - 1:
+def split_of(offset: int, start: int, stop: int) -> int:
+    """Where two rows or more are split: with `offset`, at a multiple of the highest power of 2."""
+    size, last = 1, offset + stop - 1
+    while 2 * size <= (offset + start) ^ last:
         size *= 2
-    return stop - 1 & -size
+    return (last & -size) - offset
 
 
 @inline
@@ -96,8 +96,8 @@ def order_block(
 ) -> None:
     """Order a block that is in memory. `spare` has room for a copy of it, axis by axis.
 
-    Cells are split on `fixed_axis`, or on their widest if that is negative. The block begins at
-    row `offset` of its side.
+    Cells are split on `fixed_axis`, or on their widest if that is negative. Runs are aligned as if
+    `offset` rows came before the block.
     """
     count, dim = points.shape
     source, columns, order = pointer(points, 0), pointer(spare, 0), pointer(order_array, 0)
@@ -122,7 +122,7 @@ def order_block(
                 low, high = value if value < low else low, value if value > high else high
             if high - low > width:
                 widest, width = axis, high - low
-        split, first, last = split_of(offset + start, offset + stop) - offset, start, stop
+        split, first, last = split_of(offset, start, stop), start, stop
         for tie in range(dim + 1):
             if tie < dim:
                 column = pointer(columns, (widest + tie - dim * (widest + tie >= dim)) * count)

@@ -42,10 +42,14 @@ def test_kd_order(monkeypatch, block_bytes, values, count, dim):
 
 
 @pytest.mark.parametrize("block_bytes", [1, kd_order.BLOCK_BYTES], ids=["streamed", "in memory"])
-def test_a_cell_that_starts_anywhere_is_split_between_aligned_runs(monkeypatch, block_bytes):
+def test_a_cell_that_starts_anywhere_is_ordered_alike_or_between_aligned_runs(
+    monkeypatch, block_bytes
+):
     monkeypatch.setattr(kd_order, "BLOCK_BYTES", block_bytes)
     given, start = np.random.default_rng(0).random((20_000, 2)), 1237
-    points, _ = in_kd_order(given, start=start)
+    moved = in_kd_order(given, start=start)[0][start:]
+    np.testing.assert_array_equal(moved, in_kd_order(given[start:])[0])
+    points, _ = in_kd_order(given, start=start, is_aligned=True)
     np.testing.assert_array_equal(points[:start], given[:start])
     for size in 4, 256, 4096:
         for first in range(start + -start % size, len(points) - size, size):

@@ -160,6 +160,7 @@ def append(state: State) -> bool:
 
     if is_done := state.sweep(task, Spans(presolve.count, copy_rows(state.metric.dim))):
         presolve.points = state.a.coincident_labels = state.b.coincident_labels = ABSENT
+        # Both sides must come out in the same order, since that pairs them.
         state.unordered = [Cell(k, state.count(x), x.given.rows) for k, x in enumerate(sides)]
         levels.mark_unordered(state)
     return is_done

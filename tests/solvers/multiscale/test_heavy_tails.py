@@ -27,7 +27,7 @@ def test_each_tail_has_the_points_farthest_beyond_one_face(dim):
     offsets = np.stack([core.centre - points, points - core.centre], axis=2).reshape(6000, -1)
     parts = np.where(offsets.max(axis=1) > core.radius, 1 + offsets.argmax(axis=1), 0)
     assert 0.8 < np.mean(parts == 0) < 0.95
-    assert [sorted(side.labels.read(*cell[1:])) for cell in cells] == [
+    assert [sorted(side.labels.read(cell.start, cell.stop)) for cell in cells] == [
         np.flatnonzero(parts == part).tolist() for part in range(2 * dim + 1)
     ]
     np.testing.assert_array_equal(side.points.read(), points[side.labels.read()])
