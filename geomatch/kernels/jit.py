@@ -52,6 +52,9 @@ def _jit(function: F, **flags: Any) -> F:
     if cells := function.__closure__:
         function.__qualname__ += "_" + fingerprint([cell.cell_contents for cell in cells])[:8]
     kind = _Step if flags.get("no_cpython_wrapper") else _Kernel
+    if kind is _Kernel and hasattr(function.__annotations__.get("return"), "_fields"):
+        # Making one runs Python code, and numba crashes if Ctrl-C is raised there.
+        raise TypeError(f"the kernel {function.__qualname__} must not return a named tuple")
     return cast(F, kind(function, {}, {"nopython": True} | _OPTIONS | flags))
 
 

@@ -156,10 +156,11 @@ def bid(
     max_bids: int,
     deferred: Rows,
     log: Rows,
-) -> Turnout:
+) -> tuple[int, int, int]:
     """Let the queued bidders, and those that they displace, bid for the objects of a span.
 
     One that prefers an object outside goes to `deferred`. Each may go a bid beyond `max_bids`.
+    Returns the fields of a `Turnout`.
 
     Unless `log` is empty, it receives the objects bid for, and each group of the queue makes its
     share of the bids before the next begins. If the queue is in order, a run under a cap then
@@ -173,7 +174,7 @@ def bid(
         for k in range(made.queued):
             queue[kept + k] = group[k]
         kept, put_off, bids = kept + made.queued, put_off + made.deferred, bids + made.bids
-    return Turnout(kept, put_off, bids)
+    return kept, put_off, bids
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans, WorkerPool, copy_rows
-from geomatch.solvers.multiscale.auction.bids import bid, release
+from geomatch.solvers.multiscale.auction.bids import Turnout, bid, release
 from geomatch.solvers.multiscale.auction.graph import Auction, Graph
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
@@ -22,8 +22,8 @@ class _BlockBids(NamedTuple):
         """Returns the bids made. The unassigned bidders go to `waiting`, followed by -1."""
         waiting = window.rows(self.waiting, *span, write=True)
         market, queue = self.graph.open(window, write=True), np.empty_like(waiting)
-        count = release(market, span, queue)
-        made = bid(market, span, queue[:count], BLOCK_BIDS * len(queue), waiting, queue[:0])
+        count, max_bids = release(market, span, queue), BLOCK_BIDS * len(queue)
+        made = Turnout(*bid(market, span, queue[:count], max_bids, waiting, queue[:0]))
         waiting[made.deferred : made.deferred + made.queued] = queue[: made.queued]
         waiting[made.deferred + made.queued :] = -1
         return made.bids

@@ -10,7 +10,7 @@ import numpy as np
 
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Span, Spans, WorkerPool
-from geomatch.solvers.multiscale.auction.bids import bid, publish
+from geomatch.solvers.multiscale.auction.bids import Turnout, bid, publish
 from geomatch.solvers.multiscale.auction.graph import MAX_BLOCK_BITS, Auction, Rows
 from geomatch_storage.windows import Window
 
@@ -56,7 +56,7 @@ class _Visit:
     def _bid(self, half: int, span: Span, queue: Rows, max_bids: int) -> _Outcome:
         queue = np.sort(queue) if self.is_upwards else -np.sort(-queue)
         deferred, log = np.empty_like(queue), np.empty(max_bids + len(queue) + 1, np.int32)
-        made = bid(self.markets[half], span, queue, max_bids, deferred, log)
+        made = Turnout(*bid(self.markets[half], span, queue, max_bids, deferred, log))
         return _Outcome(queue[: made.queued], deferred[: made.deferred], log[: made.bids])
 
     def _round(self, queue: Rows, max_bids: int) -> Rows:
