@@ -62,8 +62,9 @@ class Geometry(NamedTuple):
         side = Side(pager.wrap(points), pager.wrap(origins))
         core = heavy_tails.find_core(side, whole)
         spare, order = np.empty(points.size + len(points)), np.empty_like(origins)
-        for _, start, stop in (core and heavy_tails.split(pool, side, core)) or [whole]:
-            order_block(points[start:stop], origins[start:stop], spare, order, WIDEST, start)
+        for cell in (core and heavy_tails.split(pool, side, core)) or [whole]:
+            rows = slice(cell.start, cell.stop)
+            order_block(points[rows], origins[rows], spare, order, WIDEST, cell.offset)
         return origins
 
 
