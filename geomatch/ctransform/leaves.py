@@ -27,6 +27,7 @@ from geomatch.kernels.simd import (
     absolute,
     any_lane,
     load,
+    lowest_bit,
     minimum,
     sqrt,
     store,
@@ -45,12 +46,16 @@ def _screen(
     places: Memory,
 ) -> int:
     """Move to the front the sums that may give a value up to `limit`. Returns their number."""
-    passed, limit = 0, limit * stretch
-    for k in range(count):
-        total, room = load(sums, k * LANES, LANES), limit - prices[k] * stretch
-        store(sums, passed * LANES, total)
-        places[passed] = k
-        passed += any_lane(total <= (room * absolute(room) if is_square else room))
+    hits, limit = 0, limit * stretch
+    for k in range(RUN):
+        room = limit - prices[min(k, count - 1)] * stretch
+        total = load(sums, k * LANES, LANES)
+        hits |= int(any_lane(total <= (room * absolute(room) if is_square else room))) << k
+    passed, hits = 0, hits & (1 << count) - 1
+    while hits:
+        places[passed] = k = lowest_bit(hits)
+        store(sums, passed * LANES, load(sums, k * LANES, LANES))
+        passed, hits = passed + 1, hits & hits - 1
     return passed
 
 

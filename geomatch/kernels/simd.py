@@ -283,6 +283,12 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @primitive
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set, of which there must be one."""
+    return bits(bits), lambda c, builder, s, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@primitive
 def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
     """The same bits, of a vector or a scalar, as another type of the same width."""
     result = _Vector(dtype.dtype, value.lanes) if isinstance(value, _Vector) else dtype.dtype
