@@ -98,6 +98,14 @@ def test_prices_rise_by_the_distance_short_of_the_farthest_end(reach, scale, hea
     assert scale == 3 or (ring.visits > 1) == (heap < 1000)
 
 
+def test_distances_that_fill_every_byte():
+    ring = Ring(1 << 27, -1)
+    expected = ring.distances()
+    ring.search()
+    assert (farthest := expected[FREE].max()) > 1 << 25
+    assert ring.rises() == pytest.approx(np.maximum(farthest - expected, 0), abs=100)
+
+
 @pytest.mark.parametrize("limit", [-1, 10**6])
 def test_a_search_by_regions_is_nearly_exact(limit, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 6)

@@ -42,8 +42,8 @@ from geomatch.solvers.multiscale.auction.radix_heap import (
     BUCKETS,
     ENTRY,
     FAR,
-    advance,
     link,
+    take_nearest,
     whole_lengths,
 )
 from geomatch_storage.windows import Paged
@@ -192,8 +192,7 @@ def search(
             mark[0] -= 1
         else:
             # A generation at a time, so that paths have few edges and each source gets its share.
-            entry, buckets[0] = buckets[0], 0
-            reach = reach if entry else advance(buckets, entries)
+            entry, reach = take_nearest(buckets, entries, reach)
             continue
         bidder, end, count = bidder_at(market, labels, node), reach, 0
         if bidder >= 0:
