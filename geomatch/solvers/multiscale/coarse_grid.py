@@ -14,7 +14,7 @@ import numpy as np
 from geomatch.ctransform.nodes import CENTRE, layout
 from geomatch.kernels.metrics import RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
-from geomatch.solvers.multiscale import dummies, laplacian
+from geomatch.solvers.multiscale import dummies, laplacian, objects
 from geomatch.solvers.multiscale.auction.graph import Graph, Rows
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Field, Laplacian
 from geomatch.solvers.multiscale.phases import auction_of
@@ -33,6 +33,8 @@ def is_due(state: State) -> bool:
     """Whether the model applies, and the bidders have answered the last correction well."""
     auction, grid, waiting = auction_of(state), state.coarse_grid, dummies.count_waiting(state)
     if state.metric.dim >= TERMS or auction.waiting.rows < MIN_ROWS or waiting < MIN_BIDDERS:
+        return False
+    if state.schedule.has_short_reach:
         return False
     # The first correction may free more bidders than it serves.
     has_paid = grid is None or grid.done < 2 or waiting < PROGRESS * grid.waiting
@@ -80,12 +82,14 @@ def assemble(state: State) -> bool:
 def solve(state: State) -> bool:
     """Find the next correction, from the unassigned bidders and the objects that are left."""
     grid, auction = grid_of(state), auction_of(state)
+    sinks = list(objects.unowned(state))
     with state.pool.window(alone=True) as window:
         cells, market = _cells(state, window), auction.graph.open(window)
         sources, leaks = np.zeros((len(cells.frames), TERMS)), np.zeros(len(cells.frames))
         for block in auction.waiting_blocks():
             laplacian.add_sources(market, cells, auction.unassigned_in(block), sources)
-        laplacian.add_sinks(market, cells, sources, leaks)
+        for part in sinks:
+            laplacian.add_sinks(market, cells, part, sources, leaks)
         ridge = RIDGE / math.sqrt(1 << cells.bits) / len(sources)
         field = laplacian.solve(_matrix(grid, window, False), sources, ridge, GAIN * leaks)
     field *= GAIN

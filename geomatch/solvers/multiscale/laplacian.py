@@ -200,16 +200,15 @@ def add_sources(market: Market, cells: Cells, bidders: Rows, right_side: Field) 
 
 
 @kernel
-def add_sinks(market: Market, cells: Cells, right_side: Field, leaks: Field) -> None:
-    """Add a unit sink at each object that has no owner.
+def add_sinks(market: Market, cells: Cells, objects: Rows, right_side: Field, leaks: Field) -> None:
+    """Add a unit sink at each of some objects, which have no owner.
 
     One whose price falls to the floor goes to a dummy, so it also adds to its cell's `leaks`.
     """
-    for item in range(market.published):
-        if not row(market.owners, item, 1)[0] and is_on_offer(market, item):
-            cell = _add_source(cells, item, -1.0, right_side)
-            if market.has_dummies:
-                leaks[cell] += 1 / above_floor(market, item)
+    for item in objects:
+        cell = _add_source(cells, item, -1.0, right_side)
+        if market.has_dummies:
+            leaks[cell] += 1 / above_floor(market, item)
 
 
 @inline

@@ -1,16 +1,22 @@
 """Between the targets of a level, and the objects and edge values of the auction on it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from geomatch.ctransform.interface import Floats, Indices
+from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import LANES
-from geomatch.runtime.tasks import Spans, copy_rows
-from geomatch.solvers.multiscale.auction.graph import MAX_COST, RELEASE_SLACK
+from geomatch.kernels.paged import row
+from geomatch.kernels.simd import any_lane, load
+from geomatch.runtime.tasks import Span, Spans, copy_rows
+from geomatch.solvers.multiscale.auction.graph import MAX_COST, Market, is_on_offer, is_spare
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import State
 from geomatch_storage.windows import Window
 
 SAMPLE = 256  # unassigned bidders or objects; where there are more, some lie close to each other
+_RUN = 16  # objects in a cache line, and so in one tile
 
 
 def evenly(values: Indices, most: int = SAMPLE) -> Indices:
@@ -30,20 +36,43 @@ def targets_of(state: State, objects: Indices) -> Indices:
     return np.where(objects < partners.rows, first, objects - np.int32(partners.rows + 1))
 
 
+@kernel
+def _list_unowned(market: Market, span: Span, are_spare: bool, into: Indices) -> int:
+    count = 0
+    for first in range(span[0], span[1], _RUN):
+        if first + _RUN <= span[1]:  # most runs are passed over at once
+            is_left = load(row(market.owners, first, 1), 0, _RUN) == 0
+            if market.has_dummies:
+                is_left = is_left & (load(row(market.prices, first, 1), 0, _RUN) < np.inf)
+            if not any_lane(is_left):
+                continue
+        for item in range(first, min(first + _RUN, span[1])):
+            if not row(market.owners, item, 1)[0] and item != market.stay_out:
+                into[count] = item
+                count += is_spare(market, item) if are_spare else is_on_offer(market, item)
+    return count
+
+
+def unowned(state: State, are_spare: bool = False) -> Iterator[Indices]:
+    """The objects that no bidder owns, span by span: those that dummies own, or the others."""
+    graph, pool = auction_of(state).graph, state.pool
+    spans = Spans(graph.owners.rows, 4 * copy_rows(1))
+
+    def work(span: Span) -> Indices:
+        found = np.empty(span[1] - span[0], np.int32)
+        with pool.window() as window:
+            return found[: _list_unowned(graph.open(window), span, are_spare, found)].copy()
+
+    for batch in Spans(len(spans), pool.workers):
+        yield from pool.each(work, spans[slice(*batch)])
+
+
 def sample_unassigned(state: State) -> Indices:
     """Some objects that have no owner: not even a dummy, unless dummies own all that are left."""
-    auction, dear, spare = auction_of(state), [], []
-    graph, rows = auction.graph, auction.waiting.rows
-    for span in Spans(graph.owners.rows if state.has_dummies else rows, 4 * copy_rows(1)):
-        is_left = graph.owners.read(*span) == 0
-        if state.has_dummies:
-            excess = graph.prices.read(*span) + graph.rises.read(*span) - auction.floor()
-            is_spare = is_left & (excess <= RELEASE_SLACK * graph.increment)
-            spare.append(evenly(span[0] + np.flatnonzero(is_spare).astype(np.int32)))
-            is_left &= ~is_spare & (excess < np.inf)
-        dear.append(evenly(span[0] + np.flatnonzero(is_left).astype(np.int32)))
-    found = np.concatenate(dear if any(map(len, dear)) or not spare else spare)
-    return evenly(found[found != rows])
+    found = np.concatenate([evenly(part) for part in unowned(state)])
+    if state.has_dummies and not len(found):
+        found = np.concatenate([evenly(part) for part in unowned(state, are_spare=True)])
+    return evenly(found)
 
 
 def edge_values(state: State, window: Window, rows: Indices, objects: Indices) -> Floats:

@@ -17,6 +17,8 @@ MIN_OF_EXCESS = 0.1  # with a smaller one, prices have too far to go
 DIVISOR = 8.0  # at most: fewer phases would each take more than proportionally more bids
 AIM = 0.7  # of the goal, and at most of the last increment, so that a near miss is not repeated
 COARSE_GOAL = 0.03  # a coarse level's finer detail is lost in the next level's anyway
+PAIRS_GOAL = 0.2  # the same, where its prices are not inherited
+MAX_RISES = 512  # increments, from a price of zero to the highest that there can be
 # With long edges a level inherits the gap and adds to it, so coarse levels, whose phases are
 # cheap, leave room for the fine ones to need none.
 LONG_EDGE_GROWTH = 1.3  # of the gap, from one level to the next: seldom more
@@ -57,6 +59,7 @@ class Schedule:
     is_backtracking: bool = False  # whether the prices are to go half way back to where it began
     far_share: float = 1.0  # of the cost, in pairs that are longer than the spacing
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
+    max_price: float = math.inf  # finite only if the reach is short: see reach.py
 
     def next_level(self, eps: float, level: int, count: int) -> Schedule:
         """The plan for the next finer level, but for its mean and radius."""
@@ -64,7 +67,13 @@ class Schedule:
         if self.long_edges and level:
             levels = min(level, 3 if count >= MIN_TO_LEAVE_ROOM else 1)
             goal = max(eps / math.prod([LONG_EDGE_GROWTH] * levels), 1e-4)
-        return Schedule(goal=min(goal, 1.0))
+        if self.has_short_reach and level:
+            goal = PAIRS_GOAL
+        return Schedule(goal=min(goal, 1.0), max_price=self.max_price)
+
+    @property
+    def has_short_reach(self) -> bool:
+        return self.max_price < math.inf
 
     def start(self, inherited_gap: float | None) -> None:
         """Call this once `mean` and `radius` are known."""
@@ -170,6 +179,8 @@ class Schedule:
             if self.setbacks:  # the gap is then due to missing edges, and not to the increment
                 smallest = max(smallest, min(AIM * last, self.goal * self.mean / 2))
             largest = min(max(enough, smallest), self._max_increment, 2 * excess)
+        elif self.has_short_reach:  # a phase from zeros leaves a gap of under half its increment
+            largest = min(max(2 * self.goal * self.bound, self.max_price / MAX_RISES), largest)
         self.increment = largest
 
     def _plan_full(self, excess: float, has_unassigned_price: bool) -> None:

@@ -34,6 +34,7 @@ from geomatch.solvers.multiscale import (
     postsolve,
     presolve,
     pricing,
+    reach,
     recentring,
     tail,
     warm_start,
@@ -179,6 +180,8 @@ def _after_unassigning(state: State) -> S:
 
 def _after_pairing(state: State) -> S:
     state.schedule.start(None if state.level else state.gap)
+    if state.schedule.has_short_reach:
+        state.coarse_points = state.a.previous_prices = ABSENT
     return S.NORMALISE if state.coarse_points is ABSENT else S.BUILD_COARSE_TREE
 
 
@@ -209,10 +212,11 @@ LOOP: dict[S, Row] = {
     S.ORDER_REST:           Row(REPAIR, levels.order, S.FIND_CORES),
     # Set heavy tails apart.
     S.FIND_CORES:           Row(REPAIR, levels.find_cores,
-                                lambda s: S.SPLIT_TAILS if s.cores else _coarsen(s)),
+                                lambda s: S.SPLIT_TAILS if s.cores else S.COUNT_NEIGHBOURS),
     S.SPLIT_TAILS:          Row(REPAIR, levels.split_tails, S.ORDER_TAILS),
-    S.ORDER_TAILS:          Row(REPAIR, levels.order, _coarsen),
+    S.ORDER_TAILS:          Row(REPAIR, levels.order, S.COUNT_NEIGHBOURS),
     # Coarsen, and solve the coarsest level.
+    S.COUNT_NEIGHBOURS:     Row(REPAIR, reach.count_neighbours, _coarsen),
     S.COARSEN:              Row(REPAIR, levels.coarsen, _coarsen),
     S.SOLVE_COARSEST:       Row(REPAIR, warm_start.solve_exactly, _after_coarsest_solve),
     # Warm-start the next finer level.

@@ -52,6 +52,7 @@ class Stage(enum.Enum):
     FIND_CORES = "find cores"
     SPLIT_TAILS = "split tails"
     ORDER_TAILS = "order tails"
+    COUNT_NEIGHBOURS = "count neighbours"
     COARSEN = "coarsen"
     SOLVE_COARSEST = "solve coarsest"
     REFINE = "refine"

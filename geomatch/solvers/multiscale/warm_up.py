@@ -55,7 +55,7 @@ def warm_up() -> None:
     _solve(a, b, _force_line_search)
     a, b = a[:1200], b[:1200]
     _solve(a, b, _search_at_once)
-    _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.05))
+    _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.2))
     _solve(a, b, _stall)
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())

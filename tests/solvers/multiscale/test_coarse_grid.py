@@ -70,7 +70,9 @@ def test_the_field_solves_the_plain_equations(dim):
     laplacian.assemble(auction, cells, (0, cells.size), 1, assembled)
     sources, edges = np.zeros((count, TERMS)), auction.edges.data[:20]
     laplacian.add_sources(auction, cells, np.arange(20, dtype="i4"), sources)
-    laplacian.add_sinks(auction, cells, sources, leaks := np.zeros(count))
+    laplacian.add_sinks(
+        auction, cells, np.arange(90, 110, dtype="i4"), sources, leaks := np.zeros(count)
+    )
     values = edges[:, DEGREE:].view("f4") + auction.rises.data[edges[:, :DEGREE]]
     wanted = edges[np.arange(20), values.argmin(axis=1)]
     basis, matrix = plain_basis(cells), plain_matrix(auction, cells)
@@ -155,7 +157,7 @@ def test_many_targets_just_above_the_floor_lower_the_field_by_no_more_than_that(
     auction = auction._replace(prices=Window(pager).paged(prices), has_dummies=True)
     auction.owners.data[:] = 0
     sinks, leaks = np.zeros((count, TERMS)), np.zeros(count)
-    laplacian.add_sinks(auction, cells, sinks, leaks)
+    laplacian.add_sinks(auction, cells, np.arange(cells.size, dtype="i4"), sinks, leaks)
     cut_off = laplacian.Laplacian(
         np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK))
     )

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import geomatch
-from geomatch.solvers.multiscale import solver, tail
+from geomatch.solvers.multiscale import objects, solver, tail
 from geomatch.solvers.multiscale.auction.graph import DEGREE
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import against_scipy, certified, uniform
 
-LIMITS = [{}, {"max_distance": 0.03}, {"max_distance": 0.03, "unmatched_cost": 3.0}]
+LIMITS = [{}, {"max_distance": 0.12}, {"max_distance": 0.03, "unmatched_cost": 3.0}]
 
 
 def watch(monkeypatch, stage, look):
@@ -40,6 +40,11 @@ def test_each_bidder_owns_one_object_or_is_out_or_waits(limit, dummy_bids, monke
         rises, published = graph.rises.read().reshape(2, -1)
         assert rises.tolist() == published.tolist()
         assert (prices + rises).min() >= auction.floor() - graph.increment
+        excess = prices + rises - auction.floor()
+        is_left = (owners < 0) & (np.arange(len(owners)) != rows) & (prices < np.inf)
+        spare, dear = (np.concatenate([*objects.unowned(state, x)]) for x in (True, False))
+        assert sorted([*spare, *dear]) == np.flatnonzero(is_left).tolist()
+        assert (excess[spare] < excess[dear].min(initial=np.inf)).all()
         floors.append(auction.floor())
 
     watch(monkeypatch, Stage.COUNT_PRICES, check)

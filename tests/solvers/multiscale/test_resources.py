@@ -163,7 +163,7 @@ def test_a_line_under_a_limit_stopped_after_every_slice(stages_run, monkeypatch)
 
 def test_dummies_stopped_after_every_slice(stages_run, monkeypatch):
     monkeypatch.setattr(tail, "MAX_DUMMY_BIDS", 2)
-    stop_after_every_slice(uniform(2500, 2550), monkeypatch, max_distance=0.04)
+    stop_after_every_slice(uniform(2500, 2550), monkeypatch, max_distance=0.04, unmatched_cost=0.15)
     assert {Stage.CALL_IN, Stage.SEARCH} <= set(stages_run)
 
 
