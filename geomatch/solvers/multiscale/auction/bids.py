@@ -23,6 +23,7 @@ from geomatch.kernels.simd import (
     prefetch,
     reinterpret,
     scratch,
+    store,
     where,
 )
 from geomatch.solvers.multiscale.auction.graph import (
@@ -38,6 +39,7 @@ from geomatch.solvers.multiscale.auction.graph import (
 MAX_RAISE = 64.0  # increments; beyond that a bidder's edges say little about its true second best
 MAX_KEY = 0x7F000000
 _BATCH = 16  # bidders that choose before any of them bids: about one trip to memory
+_BATCH_KEYS = _BATCH * DEGREE
 _GROUP = 3 * _BATCH  # enough to fetch ahead, and the smallest cap holds a tile for each
 _FEW = 8  # bidders, with which there is too little to fetch ahead; rows fetched around each
 
@@ -89,10 +91,9 @@ def edge_keys(market: Market, span: tuple[int, int], edges: Memory) -> Lanes:
 
 
 @inline
-def _choose(market: Market, span: tuple[int, int], bidder: int) -> tuple[int, np.float32]:
+def _choose(market: Market, keys: Lanes, bidder: int) -> tuple[int, np.float32]:
     """A bidder's best object, and its lead over the next best."""
     edges = row(market.edges, bidder, EDGE_ROW)
-    keys = edge_keys(market, span, edges)
     key = min_lane(keys)
     wanted, best = edges[key & DEGREE - 1], reinterpret(key, np.float32)
     second = reinterpret(
@@ -108,7 +109,7 @@ def _take_turns(
 ) -> Turnout:
     waiting, count, put_off, bids = pointer(queue, 0), len(queue), 0, 0
     wanted, offers = scratch(np.int32, _BATCH), scratch(np.float32, _BATCH)
-    increment = np.float32(market.increment)
+    increment, keys = np.float32(market.increment), scratch(np.int32, _BATCH_KEYS)
     while count and bids < max_bids:
         kept = 0
         for first in range(0, count, _BATCH):
@@ -117,7 +118,10 @@ def _take_turns(
             for k in range(size):
                 if first + k + _BATCH < count:
                     _ask_for(market, waiting[first + k + _BATCH])
-                item, lead = _choose(market, span, waiting[first + k])
+                edges = row(market.edges, waiting[first + k], EDGE_ROW)
+                store(keys, k * DEGREE, edge_keys(market, span, edges))
+            for k in range(size):
+                item, lead = _choose(market, load(keys, k * DEGREE, DEGREE), waiting[first + k])
                 prefetch(market.owners.data, item)
                 is_inside = span[0] <= item < span[1]
                 wanted[k] = item
