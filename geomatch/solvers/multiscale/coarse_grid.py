@@ -47,7 +47,7 @@ def grid_of(state: State) -> CoarseGrid:
     return state.coarse_grid
 
 
-def _cells(state: State, window: Window) -> Cells:
+def _frames(state: State) -> tuple[Field, int]:
     """Nodes of the targets' tree, of 256 targets or more: several edges across."""
     (starts, sizes), dim = layout(state.count(state.b)), state.metric.dim
     depth = min(max(int(np.argmax(sizes <= MAX_CELLS)), 2), len(sizes) - 1)
@@ -55,9 +55,14 @@ def _cells(state: State, window: Window) -> Cells:
     frames = nodes[:, CENTRE : CENTRE + 2 * dim].copy()
     halves = frames[:, dim:]
     np.divide(1.0, halves, out=halves, where=halves > 2.0**-500)
+    return frames, RUN.bit_length() - 1 + 2 * depth
+
+
+def _cells(state: State, window: Window, frames: tuple[Field, int] | None = None) -> Cells:
     points, partners = map(window.paged, (state.b.points, state.a.partners))
-    bits = RUN.bit_length() - 1 + 2 * depth
-    return Cells(frames, bits, dim, points, partners, state.count(state.a))
+    return Cells(
+        *frames or _frames(state), state.metric.dim, points, partners, state.count(state.a)
+    )
 
 
 def _matrix(grid: CoarseGrid, window: Window, write: bool) -> Laplacian:
@@ -115,10 +120,11 @@ def _limits(field: Field, graph: Graph) -> tuple[float, float]:
 def correct(state: State) -> bool:
     """Add the correction to the prices, which are not yet published."""
     field, graph = grid_of(state).correction.read(), auction_of(state).graph
-    low, high = _limits(field, graph)
+    (low, high), frames = _limits(field, graph), _frames(state)
 
     def task(window: Window, span: Span) -> None:
-        laplacian.correct(graph.open(window, True), _cells(state, window), field, (low, high), span)
+        cells = _cells(state, window, frames)
+        laplacian.correct(graph.open(window, True), cells, field, (low, high), span)
 
     is_done = state.sweep(task, Spans(graph.owners.rows, copy_rows(1)))
     if is_done and state.has_dummies:  # the model holds the floor at 0

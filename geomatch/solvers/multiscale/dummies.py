@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.runtime.tasks import Span, Spans, copy_rows
+from geomatch.solvers.multiscale import objects
 from geomatch.solvers.multiscale.auction import floor
-from geomatch.solvers.multiscale.auction.floor import BIN_EDGES, BINS, UNOWNED, Objects
+from geomatch.solvers.multiscale.auction.floor import BIN_EDGES, BINS, OWNED, UNOWNED, Objects
 from geomatch.solvers.multiscale.auction.graph import MAX_COST, Graph, Rows
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import State
@@ -52,20 +53,28 @@ def _objects(graph: Graph, window: Window, span: Span, write: bool) -> Objects:
 
 
 def count_prices(state: State) -> bool:
-    """Make the histogram of the prices above the floor."""
+    """Begin a histogram of the prices above the floor, with the objects that no one owns."""
+    if state.has_dummies:
+        graph, histogram = auction_of(state).graph, np.zeros((2, BINS), np.int64)
+        for part in objects.unowned(state):
+            with state.pool.window(alone=True) as window:
+                floor.count_unowned(graph.open(window), part, histogram[UNOWNED])
+        state.dummies.histogram = state.allocator.copy_of(histogram)
+    return True
+
+
+def count_owned(state: State) -> bool:
+    """Add the others, which matter only when the dummies are to bid."""
     graph, dummies = auction_of(state).graph, state.dummies
-    if not state.has_dummies:
-        return True
-    known = [] if state.is_starting else [dummies.histogram.read()]
 
     def task(window: Window, span: Span) -> NDArray[np.int64]:
         histogram, market = np.zeros((2, BINS), np.int64), graph.open(window)
         bidders = span[0], min(span[1], market.may_stay_out)
-        floor.count_prices(market, _objects(graph, window, span, False), bidders, histogram)
+        floor.count_owned(market, _objects(graph, window, span, False), bidders, histogram[OWNED])
         return histogram
 
     def collect(parts: list[NDArray[np.int64]]) -> None:
-        dummies.histogram = state.allocator.copy_of(np.sum(known + parts, axis=0))
+        dummies.histogram = state.allocator.copy_of(np.sum([dummies.histogram.read(), *parts], 0))
 
     return state.sweep(task, Spans(graph.owners.rows, copy_rows(1)), collect)
 
@@ -79,11 +88,11 @@ def count_unassigned(state: State) -> int:
     """The dummies that wait: none if they can afford the objects that are left."""
     if not state.has_dummies:
         return 0
-    auction, objects = auction_of(state), count_unowned(state)
-    count = max(objects - auction.count_unassigned(), 0)
+    auction, unowned = auction_of(state), count_unowned(state)
+    count = max(unowned - auction.count_unassigned(), 0)
     excess = math.fsum((state.dummies.histogram.read()[UNOWNED] * BIN_EDGES).tolist())
     allowance = state.schedule.dummies_slack * auction.waiting.rows
-    return count if excess * count > allowance * objects else 0
+    return count if excess * count > allowance * unowned else 0
 
 
 def count_waiting(state: State) -> int:

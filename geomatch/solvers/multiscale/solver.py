@@ -120,8 +120,8 @@ def _after_bids(state: State) -> S:
     elif tail.check_for_stall(state):
         stage = S.CHOOSE_LANDMARKS if state.tail.landmarks is ABSENT else S.SEARCH
     else:
-        stage = S.RAISE_FLOOR if dummies.count_unassigned(state) else S.BID_IN_REGIONS
-    state.dummies.have_bid = stage is S.RAISE_FLOOR
+        stage = S.COUNT_OWNED if dummies.count_unassigned(state) else S.BID_IN_REGIONS
+    state.dummies.have_bid = stage is S.COUNT_OWNED
     return stage
 
 
@@ -241,6 +241,7 @@ LOOP: dict[S, Row] = {
     S.BUILD_REVERSE_TREE:   Row(FIND_PATHS, pricing.build_reverse_tree, S.BID_ON_ALL),
     S.BID_ON_ALL:           Row(FIND_PATHS, full_auction.bid_on_all, _after_full_auction),
     # Dummies bid for the targets that are to have no partner.
+    S.COUNT_OWNED:          Row(FIND_PATHS, dummies.count_owned, S.RAISE_FLOOR),
     S.RAISE_FLOOR:          Row(FIND_PATHS, dummies.raise_floor, S.OUTBID),
     S.OUTBID:               Row(FIND_PATHS, dummies.outbid, S.CALL_IN),
     S.CALL_IN:              Row(FIND_PATHS, dummies.call_in, S.BID_IN_REGIONS),

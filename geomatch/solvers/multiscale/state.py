@@ -71,6 +71,7 @@ class Stage(enum.Enum):
     BID_IN_REGIONS = "bid in regions"
     LIST_PRICES = "list prices"
     COUNT_PRICES = "count prices"
+    COUNT_OWNED = "count owned"
     RAISE_FLOOR = "raise floor"
     OUTBID = "outbid"
     CALL_IN = "call in"

@@ -12,9 +12,9 @@ from geomatch.solvers.multiscale.auction.graph import (
     DEGREE,
     EDGE_ROW,
     MAX_COST,
-    RELEASE_SLACK,
     Market,
     Rows,
+    above_floor,
     edge_costs,
     edge_values,
 )
@@ -52,18 +52,28 @@ def _offer(market: Market, bidder: int) -> np.float32:
 
 
 @kernel
-def count_prices(
+def count_unowned(market: Market, objects: Rows, counts: NDArray[np.int64]) -> None:
+    """Count some objects by their price."""
+    for item in objects:
+        counts[
+            _bin_of(np.float32(above_floor(market, item)), np.float32(1 / market.increment))
+        ] += 1
+
+
+@kernel
+def count_owned(
     market: Market, objects: Objects, bidders: tuple[int, int], histogram: NDArray[np.int64]
 ) -> None:
-    """Count objects that no dummy owns by their price, and bidders that are out by their offer."""
+    """Count objects that bidders own by their price, and bidders that are out by their offer."""
     floor, scale = row(market.rises, market.stay_out, 1)[0], np.float32(1 / market.increment)
-    counts, margin = pointer(histogram, 0), np.float32(RELEASE_SLACK * market.increment)
-    prices, rises = pointer(objects.prices, 0), pointer(objects.rises, 0)
+    counts, prices, rises = (
+        pointer(histogram, 0),
+        pointer(objects.prices, 0),
+        pointer(objects.rises, 0),
+    )
     for k in range(len(objects.owners)):
-        excess = prices[k] + rises[k] - floor
-        if excess < np.inf:
-            is_unowned = pointer(objects.owners, 0)[k] == 0
-            counts[is_unowned * BINS + _bin_of(excess, scale)] += excess > margin or not is_unowned
+        if pointer(objects.owners, 0)[k]:
+            counts[_bin_of(prices[k] + rises[k] - floor, scale)] += 1
     for bidder in range(bidders[0], bidders[1]):
         if row(market.is_out, bidder, 1)[0]:
             counts[_bin_of(_offer(market, bidder) - floor, scale)] += 1
