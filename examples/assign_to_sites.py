@@ -22,7 +22,10 @@ places, people = towns[:, :2], towns[:, 2]
 
 for name, share in (("no limit", len(sites)), ("with limits", 1 + spare)):
     capacity = np.ceil(share * people.sum() / len(sites))
-    plan = geomatch.transport(places, sites, people, capacity=capacity, metric="haversine")
+    # An optimal plan splits fewer towns than there are sites. One that is only near it may not.
+    plan = geomatch.transport(
+        places, sites, people, capacity=capacity, eps=1e-8, metric="haversine"
+    )
     loads = np.bincount(plan.col_ind, plan.mass)
     split = np.count_nonzero(np.bincount(plan.row_ind) > 1)
     print(
