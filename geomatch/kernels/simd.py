@@ -283,6 +283,14 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @primitive
+def lane_bits(_: Any, mask: Any) -> Any:
+    """A mask as an integer, with the first lane in the lowest bit."""
+    return types.int64(mask), lambda c, builder, s, args: builder.zext(
+        builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64)
+    )
+
+
+@primitive
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The place of the lowest bit that is set, of which there must be one."""
     return bits(bits), lambda c, builder, s, args: builder.cttz(args[0], cgutils.true_bit)

@@ -18,7 +18,9 @@ from geomatch.kernels.simd import (
     Lanes,
     Memory,
     gather,
+    lane_bits,
     load,
+    lowest_bit,
     min_lane,
     pointer,
     prefetch,
@@ -202,10 +204,12 @@ def search(
             ways = whole_lengths((values - present) * np.float32(scale)) + reach
             end = min_lane(where(heads == way_out, ways, FAR))
             known = FAR - (gather(rows_at(labels.marks, heads, DEGREE), heads) >> 1)
-            store(found, 0, where((heads == market.stay_out) | (ways > known - 1), FAR, ways))
-            for k in range(DEGREE):
+            store(found, 0, ways)
+            gains = lane_bits(ways < known) & ~lane_bits(heads == market.stay_out)
+            while gains:
+                k, gains = lowest_bit(gains), gains & gains - 1
                 better[2 * count], better[2 * count + 1] = edges[k], found[k]
-                count += found[k] < FAR
+                count += 1
             place = (
                 len(dense.tail_points) + node if node < 0 else dense_edges.place_of(dense, bidder)
             )
