@@ -1,7 +1,5 @@
 """The coarse-grid correction of prices."""
 
-import itertools
-
 import numpy as np
 import pytest
 
@@ -13,6 +11,7 @@ from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage.paging import Pager
 from geomatch_storage.windows import Window
+from tests.solvers.multiscale.support import phases_of_finest_level
 from tests.support import METRICS, against_scipy, certified, name_of, uniform
 
 INCREMENT = 0.05
@@ -136,8 +135,7 @@ def test_a_wild_correction_cannot_make_a_result_untrue(
 def test_each_digit_of_a_small_eps_takes_about_one_phase(stages_run):
     """Corrections at a fine increment must not keep the gap from falling."""
     assert geomatch.match(*uniform(100_000), 1e-8).certified
-    finest = stages_run[len(stages_run) - stages_run[::-1].index(Stage.REFINE) :]
-    assert list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT)) <= 11
+    assert phases_of_finest_level(stages_run) <= 11
 
 
 def test_a_limit_that_leaves_no_row_out_keeps_the_corrections(stages_run):

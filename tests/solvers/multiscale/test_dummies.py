@@ -1,7 +1,5 @@
 """Dummy bidders, which take the targets that are to have no partner."""
 
-import itertools
-
 import numpy as np
 import pytest
 
@@ -9,6 +7,7 @@ import geomatch
 from geomatch.solvers.multiscale import objects, solver, tail
 from geomatch.solvers.multiscale.auction.graph import DEGREE
 from geomatch.solvers.multiscale.state import Stage
+from tests.solvers.multiscale.support import phases_of_finest_level
 from tests.support import against_scipy, certified, uniform
 
 LIMITS = [{}, {"max_distance": 0.12}, {"max_distance": 0.03, "unmatched_cost": 3.0}]
@@ -72,6 +71,5 @@ def test_spare_targets_with_long_pairs_take_few_phases(metric, stages_run):
     """If the floor stayed at 0, each phase would push rows off their targets onto spare ones."""
     a = np.random.default_rng(0).normal(size=(40_000, 2))
     certified(a[400:], 1.02 * a + 0.05, metric=metric)
-    finest = stages_run[len(stages_run) - stages_run[::-1].index(Stage.REFINE) :]
     assert Stage.OUTBID in stages_run
-    assert list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT)) <= 4
+    assert phases_of_finest_level(stages_run) <= 4

@@ -7,15 +7,11 @@ import pytest
 
 import geomatch
 from geomatch.solvers.multiscale.state import Stage
+from tests.solvers.multiscale.support import phases_of_finest_level
 from tests.support import METRICS, limit_against_scipy, name_of, uniform
 
 N = 40_000
 SPACING = N**-0.5
-
-
-def phases_of_finest_level(stages):
-    finest = stages[len(stages) - stages[::-1].index(Stage.REFINE) :]
-    return list(itertools.pairwise(finest)).count((Stage.CLOSE_AUCTION, Stage.AUGMENT))
 
 
 @pytest.mark.parametrize("spacings", [1, 2.5])

@@ -54,23 +54,18 @@ def _offer(market: Market, bidder: int) -> np.float32:
 @kernel
 def count_unowned(market: Market, objects: Rows, counts: NDArray[np.int64]) -> None:
     """Count some objects by their price."""
+    scale = np.float32(1 / market.increment)
     for item in objects:
-        counts[
-            _bin_of(np.float32(above_floor(market, item)), np.float32(1 / market.increment))
-        ] += 1
+        counts[_bin_of(np.float32(above_floor(market, item)), scale)] += 1
 
 
 @kernel
 def count_owned(
-    market: Market, objects: Objects, bidders: tuple[int, int], histogram: NDArray[np.int64]
+    market: Market, objects: Objects, bidders: tuple[int, int], into: NDArray[np.int64]
 ) -> None:
     """Count objects that bidders own by their price, and bidders that are out by their offer."""
     floor, scale = row(market.rises, market.stay_out, 1)[0], np.float32(1 / market.increment)
-    counts, prices, rises = (
-        pointer(histogram, 0),
-        pointer(objects.prices, 0),
-        pointer(objects.rises, 0),
-    )
+    counts, prices, rises = pointer(into, 0), pointer(objects.prices, 0), pointer(objects.rises, 0)
     for k in range(len(objects.owners)):
         if pointer(objects.owners, 0)[k]:
             counts[_bin_of(prices[k] + rises[k] - floor, scale)] += 1
