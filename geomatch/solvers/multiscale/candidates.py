@@ -2,7 +2,8 @@
 
 With only their best targets, rows with long edges or equal points would all pick the same few. And
 a target that is dear now would have no edge into it when the prices around it have risen. So a link
-goes to a neighbouring row, to its partner, and then to a neighbour of that.
+goes to a neighbouring row, to its partner, and then to a neighbour of that. Where edges are scarce,
+those that were tight when the last phase ended come before the links.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,9 @@ from geomatch.kernels.simd import (
     convert,
     count_up,
     gather,
+    lane_bits,
     load,
+    lowest_bit,
     maximum,
     minimum,
     pointer,
@@ -114,6 +117,20 @@ def choose_links(pairs: Pairs, first: int, width: int, seed: int) -> Indices:
     links = np.minimum(LINKS, max(bits - 1, 0)).astype(np.int32)
     _follow_links(pairs, links, first, seed, min(max(_PLACE_BITS, bits - 5), 18), targets)
     return targets
+
+
+@kernel
+def keep_tight(tight: Indices, partners: Indices, best: Indices, links: Indices) -> None:
+    """Give rows the `tight` targets that they would lose, in place of all links but the last."""
+    for k in range(len(partners)):
+        targets = load(tight, k * DEGREE, DEGREE)
+        lost = lane_bits(targets > -1) & ~lane_bits(targets == partners[k])
+        for rank in range(len(best)):
+            lost &= ~lane_bits(targets == best[rank, k])
+        link = 0
+        while lost and link < len(links) - 1:
+            links[link, k] = target = tight[k, lowest_bit(lost)]
+            lost, link = lost & ~lane_bits(targets == target), link + 1
 
 
 @kernel

@@ -3,7 +3,7 @@
 A state of revision 1 or 2 kept its arrays by name. It goes on from its pairs and prices, at the
 next pricing. One that had no pairs yet has only ordered its points, and starts again from them.
 One of revision 3 or 4 had no dummy bidders. If it was in a phase, it goes on from the pairs and
-prices that this began with.
+prices that this began with. Revision 5 recentred prices in another way, which is given up.
 """
 
 from typing import Any
@@ -12,8 +12,9 @@ import numpy as np
 
 from geomatch.runtime.snapshots import ABSENT, Snapshot, load_state
 from geomatch.runtime.solver import Context
+from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Spans, copy_rows
-from geomatch.solvers.multiscale.state import GROUP, Columns, Side, Stage, State
+from geomatch.solvers.multiscale.state import GROUP, Columns, Side, Stage, State, Tail
 from geomatch.solvers.multiscale.warm_start import write_owners
 from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
@@ -21,6 +22,7 @@ from geomatch_storage.records import decode, decode_any
 
 REVISION = 6
 _WITH_DUMMIES = 5  # the first revision that had them
+_WITH_LONG_PAIRS = 6
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
@@ -41,7 +43,7 @@ class OldSnapshot(Record):
 
 def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, bool]:
     """The state in a snapshot, or a new one, and whether it goes on exactly where it stopped."""
-    state, old, has_lost_phase = State(), None, False
+    state, old, has_lost_phase, was_recentring = State(), None, False, False
     if snapshot is not None:
         assert context.store is not None
         (data,) = context.store.get_encoded([snapshot])
@@ -52,6 +54,7 @@ def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, b
             has_lost_phase = saved.revision < _WITH_DUMMIES and _is_in_phase(saved.fields)
             saved = _before_phase(saved) if has_lost_phase else saved
             state = load_state(saved, State, context.pager, REVISION)
+            was_recentring = saved.revision < _WITH_LONG_PAIRS and _stop_recentring(state)
     state.attach(context, eps)
     if old:
         _migrate(old, state)
@@ -61,7 +64,18 @@ def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, b
             _mend_pairs(state, side, -1)
     state.schedule.reverse &= state.schedule.is_full
     state.allocator.collect(state)
-    return state, snapshot is not None and not (old or has_lost_phase)
+    return state, snapshot is not None and not (old or has_lost_phase or was_recentring)
+
+
+def _stop_recentring(state: State) -> bool:
+    """Go back to the prices that it began with. Returns whether it was under way."""
+    if state.stage not in (Stage.FIND_LONG_PAIRS, Stage.RECENTRE):
+        return False
+    if state.stage is Stage.RECENTRE and not state.is_starting:
+        state.b.prices, state.b.previous_prices = state.b.previous_prices, ABSENT
+        state.base_price = 0.0
+    state.stage, state.cursor, state.tail = Stage.NORMALISE, Cursor(), Tail()
+    return True
 
 
 def _is_in_phase(fields: dict[str, Any]) -> bool:

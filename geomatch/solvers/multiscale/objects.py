@@ -36,6 +36,12 @@ def targets_of(state: State, objects: Indices) -> Indices:
     return np.where(objects < partners.rows, first, objects - np.int32(partners.rows + 1))
 
 
+def objects_of(state: State, targets: Indices) -> Indices:
+    """The object that stands for each target."""
+    owners = state.b.partners.take(targets)
+    return np.where(owners < 0, targets + np.int32(state.a.partners.rows + 1), owners)
+
+
 @kernel
 def _list_unowned(market: Market, span: Span, are_spare: bool, into: Indices) -> int:
     count = 0

@@ -8,7 +8,7 @@ import numpy as np
 from geomatch.ctransform.interface import FORBIDDEN, CTransform, Effort, Floats, Indices, Minima
 from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.kernels.jit import kernel
-from geomatch.kernels.metrics import SQEUCLIDEAN, Metric
+from geomatch.kernels.metrics import Metric
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span, Spans, copy_rows, search_rows
 from geomatch.solvers.multiscale import candidates
@@ -20,19 +20,18 @@ from geomatch_storage.windows import Window
 
 @kernel
 def _add_up(
-    metric: Metric, partners: Indices, found: Minima, ceiling: float, reach: float, duals: Floats
-) -> tuple[float, float, float, float, float]:
+    metric: Metric, partners: Indices, found: Minima, ceiling: float, duals: Floats
+) -> tuple[float, float, float, float]:
     """The fields of `Totals`."""
-    cost, far_cost, slack, rounding, min_price = 0.0, 0.0, 0.0, 0.0, np.inf
+    cost, slack, rounding, min_price = 0.0, 0.0, 0.0, np.inf
     for k in range(len(partners)):
         present = found.hint_values[k] if partners[k] >= 0 else ceiling
-        own = found.hint_costs[k] if partners[k] >= 0 else ceiling
-        cost, far_cost = cost + own, far_cost + max(own - reach, 0.0)
+        cost += found.hint_costs[k] if partners[k] >= 0 else ceiling
         slack += present - duals[k]
         rounding += min(present * (2 * metric.rounding) + metric.noise, present)
         if partners[k] >= 0:
             min_price = min(min_price, -duals[k])
-    return cost, far_cost, slack, rounding, min_price
+    return cost, slack, rounding, min_price
 
 
 class Pricing(NamedTuple):
@@ -48,11 +47,11 @@ class Pricing(NamedTuple):
     prices: PagedArray
     owners: PagedArray = ABSENT  # the partners of the targets
     edges: PagedArray = ABSENT
+    tight_targets: PagedArray | None = None
     unit: float = 1.0
     seed: int = 0
     parent_size: int = 1  # of partners in a target, when the targets are a level coarser
     parents: int = 1 << 30
-    reach: float = 0.0  # beyond which a cost counts as far
 
     def __call__(self, window: Window, span: Span) -> Totals:
         points, partners = window.rows(self.points, *span), window.rows(self.partners, *span)
@@ -65,11 +64,14 @@ class Pricing(NamedTuple):
             both = window.paged(self.partners), window.paged(self.owners)
             pairs = candidates.Pairs(*both, self.partners.rows, self.owners.rows)
             targets = candidates.choose_links(pairs, span[0], len(duals), self.seed)
+            if self.tight_targets is not None:
+                tight = window.rows(self.tight_targets, *span)
+                candidates.keep_tight(tight, partners, found.targets, targets)
             links = candidates.Links(targets, self.transform.values_at(window, points, targets))
             candidates.write_edges(
                 pairs, partners, found, links, self.ceiling, self.unit, duals, edges
             )
-        return Totals(*_add_up(self.metric, partners, found, self.ceiling, self.reach, duals))
+        return Totals(*_add_up(self.metric, partners, found, self.ceiling, duals))
 
 
 def _coarse_tree(state: State) -> PriceTree:
@@ -101,19 +103,17 @@ def build_coarse_tree(state: State) -> bool:
 
 
 def normalise(state: State) -> bool:
-    """Lower the targets' prices as far as the base, stabilise them, and add up the unassigned."""
-    b, has_spare, factor = state.b, state.ceiling(state.b) < math.inf, state.schedule.price_factor
+    """Lower the targets' prices as far as the base, backtrack, and add up the unassigned."""
+    b, has_spare = state.b, state.ceiling(state.b) < math.inf
     if state.is_starting:
         state.unassigned_price = 0.0
 
     def task(window: Window, span: Span) -> float:
         prices = window.rows(b.prices, *span, write=True)
         np.maximum(np.subtract(prices, state.base_price, out=prices), 0.0, out=prices)
-        if state.schedule.is_backtracking:
+        if state.schedule.is_backtracking and b.previous_prices is not ABSENT:
             prices += window.rows(b.previous_prices, *span)
             prices /= 2
-        elif factor < 1:
-            prices *= factor
         return (
             math.fsum(prices[(window.rows(b.partners, *span) < 0) & (prices > 0)])
             if has_spare
@@ -145,10 +145,9 @@ def _pricing(state: State, side: Side, tree: PriceTree, keeps: bool) -> Pricing:
         partners=side.partners,
         prices=side.prices,
         owners=other.partners,
+        tight_targets=state.tight_targets if keeps and state.tight_targets.rows else None,
         unit=state.unit,
         seed=state.pricings,
-        # Under a norm, what goes far goes in one pair. A squared cost spreads it over many.
-        reach=0.0 if state.metric.kind == SQEUCLIDEAN else schedule.radius / 2,
     )
 
 

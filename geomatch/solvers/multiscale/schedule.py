@@ -29,12 +29,9 @@ MAX_TOLERANCE = (
 )
 GREEDY_SLACK = 0.06  # increments for each row, which the last bidders may share to end a phase
 TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may have too
-# Where pairs are short against the spacing, prices are free to swing, and phases undo each other's
-# work. There the duals are stabilised, as is usual in column generation.
-SHORT_EDGES = 1.5  # the radius over the mean cost
-SLOW = 0.3  # of the gap; a phase that leaves more starts the stabilising
+SHORT_EDGES = 1.5  # the radius over the mean cost, above which prices are free to swing
 SETBACK = 0.75  # of the gap; a phase that leaves more has moved the prices too far for its edges
-SHRINKAGE = 0.2  # of the gap: so much flatter, prices break few constraints that have no edge
+USUAL_EXCESS = 0.7  # increments a row; a phase leaves less if it had the edges that it needed
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
 
@@ -52,12 +49,9 @@ class Schedule:
     is_full: bool = False  # whether bids consult the whole tree
     best_gap: float = math.inf
     stalled: int = 0
-    last_gap: float = math.inf
-    is_stabilised: bool = False
-    setbacks: int = 0
+    lacks_edges: bool = False  # whether the best few of each row seem not to be enough
     bound: float = 0.0  # that the last phase began with
     is_backtracking: bool = False  # whether the prices are to go half way back to where it began
-    far_share: float = 1.0  # of the cost, in pairs that are longer than the spacing
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
     max_price: float = math.inf  # finite only if the reach is short: see reach.py
 
@@ -91,17 +85,11 @@ class Schedule:
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""
         self.reset_at = self.mean = self.radius = cost
-        self.best_gap, self.stalled = math.inf, 0
-        self.begin_afresh()
-
-    def begin_afresh(self) -> None:
-        """Plan the next phase as the first, but with the patience that is left."""
-        self.increment, self.last_gap, self.is_stabilised, self.setbacks = 0.0, math.inf, False, 0
+        self.best_gap, self.stalled, self.increment = math.inf, 0, 0.0
 
     @property
-    def needs_new_prices(self) -> bool:
-        """Whether a sixth of `PATIENCE` has just passed in vain."""
-        return self.expects_phase and (self.stalled + 1) % max(PATIENCE // 6, 1) == 0
+    def has_short_edges(self) -> bool:
+        return self.radius > SHORT_EDGES * self.mean
 
     @property
     def expects_phase(self) -> bool:
@@ -135,23 +123,6 @@ class Schedule:
         return GREEDY_SLACK / 5 + self.tail_slack
 
     @property
-    def price_factor(self) -> float:
-        """What the targets' prices are multiplied by. The bound loses at most the rest of
-        their share in it.
-
-        Shrinking can stall short of the goal, so it is off for every other quarter of `PATIENCE`.
-        """
-        is_on = (
-            self.is_stabilised
-            and not self.is_full
-            and 4 * self.stalled // max(PATIENCE, 1) % 2 == 0
-        )
-        if not (is_on and self.expects_phase):
-            return 1.0
-        share = min(self.far_share + self.mean / self.radius, 1.0)
-        return 1 - min(SHRINKAGE * min(self.last_gap, SLOW) / share, SLOW)
-
-    @property
     def _max_increment(self) -> float:
         return min(MAX_OF_MEAN * self.mean, max(MAX_OF_RADIUS * self.radius, self.goal * self.mean))
 
@@ -160,10 +131,8 @@ class Schedule:
         if not self.mean:
             self.mean = self.radius = cost
         self.mean, self.bound = min(self.mean, cost), cost - excess
-        is_slow = excess / cost > SLOW * self.last_gap
-        self.is_stabilised |= is_slow and self.radius > SHORT_EDGES * self.mean
-        self.setbacks += excess / cost > SETBACK * self.last_gap
-        self.last_gap = excess / cost
+        self.lacks_edges |= 0 < USUAL_EXCESS * self.increment < excess
+        self.lacks_edges |= self.radius > self.mean and not self.has_short_reach
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
         self.stalled += 1
@@ -176,8 +145,9 @@ class Schedule:
         if last:
             enough = AIM * last * min(self.goal * self.mean / excess, 1.0)
             smallest = max(last / DIVISOR, MIN_OF_EXCESS * excess)
-            if self.setbacks:  # the gap is then due to missing edges, and not to the increment
-                smallest = max(smallest, min(AIM * last, self.goal * self.mean / 2))
+            if self.lacks_edges:  # a smaller increment would not close that gap
+                smallest = max(2 * MIN_OF_EXCESS * excess, smallest)
+                smallest = max(min(AIM * last, self.goal * self.mean), smallest)
             largest = min(max(enough, smallest), self._max_increment, 2 * excess)
         elif self.has_short_reach:  # a phase from zeros leaves a gap of under half its increment
             largest = min(max(2 * self.goal * self.bound, self.max_price / MAX_RISES), largest)

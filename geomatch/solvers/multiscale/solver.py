@@ -28,6 +28,8 @@ from geomatch.solvers.multiscale import (
     levels,
     line,
     line_search,
+    long_edges,
+    long_pairs,
     migration,
     output,
     phases,
@@ -54,10 +56,28 @@ def _is_met(goal: float, cost: float, excess: float) -> bool:
 
 
 def _leave_level(state: State) -> S:
-    state.b.previous_prices = ABSENT
+    state.b.previous_prices = state.tight_targets = ABSENT
     if state.level:
         return S.REFINE
     return S.WIDEN if state.presolve.count else S.CONVERT
+
+
+def _begin_phase(state: State) -> S:
+    return S.FIND_LONG_PAIRS if state.schedule.lacks_edges else S.BID_IN_BLOCKS
+
+
+def _leave_long_pairs(state: State) -> S:
+    state.long_pairs = None
+    return S.NORMALISE if state.schedule.is_backtracking else S.BID_IN_BLOCKS
+
+
+def _after_finding_long_pairs(state: State) -> S:
+    has_both = all(ends.count for ends in long_pairs.pairs_of(state))
+    return S.COPY_LONG_PAIRS if has_both else _leave_long_pairs(state)
+
+
+def _after_long_trees(state: State) -> S:
+    return S.RECENTRE if state.schedule.is_backtracking else S.ADD_ROW_EDGES
 
 
 def _after_pricing(state: State) -> S:
@@ -71,7 +91,7 @@ def _after_pricing(state: State) -> S:
         return _leave_level(state)
     if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack):
         schedule.is_backtracking, schedule.expected_gap = True, math.inf
-        return S.NORMALISE
+        return S.FIND_LONG_PAIRS if recentring.applies(state) else S.NORMALISE
     state.b.previous_prices = ABSENT
     if not schedule.expects_phase:  # the search was loose, and kept no edges
         schedule.expected_gap = math.inf
@@ -87,13 +107,12 @@ def _after_pricing(state: State) -> S:
             f"float64: the range that can be certified starts at about {8 * rounding / cost:.0e}"
         )
     if state.level and is_drowned:
-        return S.REFINE
-    schedule.far_share = totals.far_cost / (totals.cost or 1.0)
+        return _leave_level(state)
     schedule.plan(cost, slack, state.unassigned_price > 0)
     if state.level and schedule.is_stalled:
-        return S.REFINE  # only the finest level must reach its goal
+        return _leave_level(state)  # only the finest level must reach its goal
     if not schedule.is_full:
-        return S.CHOOSE_EDGES if state.edges is ABSENT else S.BID_IN_BLOCKS
+        return S.CHOOSE_EDGES if state.edges is ABSENT else _begin_phase(state)
     return S.BUILD_REVERSE_TREE if schedule.reverse else S.BID_ON_ALL
 
 
@@ -109,7 +128,7 @@ def _after_lowering(state: State) -> S:
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
         return _leave_level(state)
-    return S.FIND_LONG_PAIRS if recentring.is_due(state) else S.NORMALISE
+    return S.NORMALISE
 
 
 def _after_bids(state: State) -> S:
@@ -230,8 +249,16 @@ LOOP: dict[S, Row] = {
     S.NORMALISE:            Row(REPAIR, pricing.normalise, S.BUILD_TREE),
     S.BUILD_TREE:           Row(REPAIR, pricing.build_tree, S.PRICE),
     S.PRICE:                Row(REPAIR, pricing.price, _after_pricing),
+    # Where a few pairs are long, give them more edges, or flatten the prices between them.
+    S.FIND_LONG_PAIRS:      Row(REPAIR, long_pairs.choose, _after_finding_long_pairs),
+    S.COPY_LONG_PAIRS:      Row(REPAIR, long_pairs.copy_ends, S.BUILD_LONG_TREE),
+    S.BUILD_LONG_TREE:      Row(REPAIR, long_pairs.build_tree, S.BUILD_LONG_REVERSE),
+    S.BUILD_LONG_REVERSE:   Row(REPAIR, long_pairs.build_reverse_tree, _after_long_trees),
+    S.ADD_ROW_EDGES:        Row(REPAIR, long_edges.add_from_rows, S.ADD_TARGET_EDGES),
+    S.ADD_TARGET_EDGES:     Row(REPAIR, long_edges.add_to_targets, _leave_long_pairs),
+    S.RECENTRE:             Row(REPAIR, recentring.recentre, _leave_long_pairs),
     # Bid on the candidate edges. If phases stall, bid on all, forward and in reverse.
-    S.CHOOSE_EDGES:         Row(FIND_PATHS, pricing.choose_edges, S.BID_IN_BLOCKS),
+    S.CHOOSE_EDGES:         Row(FIND_PATHS, pricing.choose_edges, _begin_phase),
     S.BID_IN_BLOCKS:        Row(FIND_PATHS, phases.bid_in_blocks, S.PUBLISH),
     S.PUBLISH:              Row(FIND_PATHS, phases.publish, S.LIST_PRICES),
     S.LIST_PRICES:          Row(FIND_PATHS, dummies.list_prices, S.BID_IN_REGIONS),
@@ -261,8 +288,6 @@ LOOP: dict[S, Row] = {
     S.AUGMENT:              Row(AUGMENT, phases.augment, S.REBUILD_REVERSE_TREE),
     S.REBUILD_REVERSE_TREE: Row(REPAIR, pricing.build_reverse_tree, S.LOWER_PRICES),
     S.LOWER_PRICES:         Row(REPAIR, pricing.lower_prices, _after_lowering),
-    S.FIND_LONG_PAIRS:      Row(REPAIR, landmarks.choose, S.RECENTRE),
-    S.RECENTRE:             Row(REPAIR, recentring.recentre, S.NORMALISE),
     # Postsolve, and put the answer in the user's terms.
     S.WIDEN:                Row(CONCLUDE, postsolve.widen, S.PRICE_COINCIDENT),
     S.PRICE_COINCIDENT:     Row(CONCLUDE, postsolve.price, S.CONVERT),

@@ -9,7 +9,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import attrs
 
@@ -66,6 +66,12 @@ class Stage(enum.Enum):
     PRICE = "price"
     BUILD_REVERSE_TREE = "build reverse tree"
     CHOOSE_EDGES = "choose edges"
+    FIND_LONG_PAIRS = "find long pairs"
+    COPY_LONG_PAIRS = "copy long pairs"
+    BUILD_LONG_TREE = "build long tree"
+    BUILD_LONG_REVERSE = "build long reverse tree"
+    ADD_ROW_EDGES = "add row edges"
+    ADD_TARGET_EDGES = "add target edges"
     BID_IN_BLOCKS = "bid in blocks"
     PUBLISH = "publish"
     BID_IN_REGIONS = "bid in regions"
@@ -91,7 +97,6 @@ class Stage(enum.Enum):
     AUGMENT = "augment"
     REBUILD_REVERSE_TREE = "rebuild reverse tree"
     LOWER_PRICES = "lower prices"
-    FIND_LONG_PAIRS = "find long pairs"
     RECENTRE = "recentre"
     WIDEN = "widen"
     PRICE_COINCIDENT = "price coincident"
@@ -127,7 +132,6 @@ class Totals:
     """What a pricing adds up, in the order of the rows."""
 
     cost: float = 0.0  # with the rows that are left out
-    far_cost: float = 0.0  # the part of it that a point's neighbours cannot account for
     slack: float = 0.0
     rounding: float = 0.0
     min_price: float = math.inf  # on a row with a partner
@@ -135,7 +139,6 @@ class Totals:
     def add(self, parts: Sequence[Totals]) -> None:
         for part in parts:
             self.cost, self.slack = self.cost + part.cost, self.slack + part.slack
-            self.far_cost += part.far_cost
             self.rounding += part.rounding
             self.min_price = min(self.min_price, part.min_price)
 
@@ -162,6 +165,24 @@ class Alignment:
     path: PagedArray = ABSENT
     costs: PagedArray = ABSENT
     moves: PagedArray = ABSENT
+
+
+@attrs.define
+class Ends:
+    """Some points of one side, and a tree of them. They are the first `count` of `indices`."""
+
+    indices: PagedArray = ABSENT
+    count: int = 0
+    points: PagedArray = ABSENT
+    prices: PagedArray = ABSENT
+    nodes: PagedArray = ABSENT
+
+
+class LongPairs(NamedTuple):
+    """The points that have a long pair, or none."""
+
+    a: Ends
+    b: Ends
 
 
 @attrs.define
@@ -244,6 +265,8 @@ class State:
     gap: float | None = None
     edges: PagedArray = ABSENT
     unit: float = 1.0  # of the edges' costs
+    tight_targets: PagedArray = ABSENT  # of each row's edges when the last phase ended, or -1
+    long_pairs: LongPairs | None = None
 
     auction: Auction | None = None
     dummies: Dummies = attrs.Factory(Dummies)

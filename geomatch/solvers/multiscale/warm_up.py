@@ -44,6 +44,10 @@ def _search_for_dummies(state: State) -> None:
         state.dummies.bids_each = 2 * MAX_DUMMY_BIDS
 
 
+def _lack_edges(state: State) -> None:
+    state.schedule.lacks_edges = True
+
+
 def _stall(state: State) -> None:
     if not state.level:
         state.schedule.best_gap, state.schedule.stalled = 0.0, PATIENCE
@@ -56,6 +60,7 @@ def warm_up() -> None:
     a, b = a[:1200], b[:1200]
     _solve(a, b, _search_at_once)
     _solve(a, b, _search_for_dummies, Options(unmatched_cost=0.2))
+    _solve(a, b, _lack_edges)
     _solve(a, b, _stall)
     _solve(a, np.vstack([a[:-9], b[:9]]))
     _solve(a[1:, :1].copy(), b[:, :1].copy())

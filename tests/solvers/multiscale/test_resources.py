@@ -10,11 +10,13 @@ import geomatch
 from geomatch.runtime import tasks
 from geomatch.runtime.driver import Driver
 from geomatch.runtime.snapshots import Snapshot
-from geomatch.solvers.multiscale import coarse_grid, line_search, recentring, schedule, solver, tail
+from geomatch.solvers import hungarian
+from geomatch.solvers.multiscale import coarse_grid, line_search, schedule, solver, tail
 from geomatch.solvers.multiscale.auction import graph, regions
 from geomatch.solvers.multiscale.state import Stage
 from geomatch_storage import open_store
 from geomatch_storage.paging import PagedArray, Pager
+from tests.solvers.multiscale.support import near_copy
 from tests.support import assert_same_bits, student, thin_curve, uniform
 from tools.benchmarks.families import make
 
@@ -32,6 +34,7 @@ CASES = {
     "coincident": half_coincident(20_000),
     "heavy tails": student(14_000, 3),
     "thin curve": thin_curve(30_000),
+    "near copy": near_copy(20_000, 100),
 }
 
 
@@ -148,12 +151,14 @@ def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
 
 
 @pytest.mark.parametrize("limit", [None, 0.5])
-def test_recentring_stopped_after_every_slice(limit, stages_run, monkeypatch):
-    monkeypatch.setattr(
-        recentring, "is_due", lambda state: state.schedule.stalled == 1 and state.pricings % 2
-    )
-    stop_after_every_slice(uniform(2500, 2503), monkeypatch, max_distance=limit)
+def test_long_pairs_stopped_after_every_slice(limit, stages_run, monkeypatch):
+    monkeypatch.setattr(schedule, "SETBACK", 0.1)
+    monkeypatch.setattr(schedule, "SHORT_EDGES", 0)
+    monkeypatch.setattr(hungarian, "MAX_EASY_COSTS", 100**2)
+    a, b = near_copy(2500, 50)
+    stop_after_every_slice((a[:-3], b), monkeypatch, max_distance=limit)
     assert (Stage.RECENTRE, Stage.RECENTRE) in itertools.pairwise(stages_run)
+    assert Stage.ADD_TARGET_EDGES in stages_run
 
 
 def test_a_line_under_a_limit_stopped_after_every_slice(stages_run, monkeypatch):
@@ -174,6 +179,8 @@ def test_dummies_stopped_after_every_slice(stages_run, monkeypatch):
         (Stage.BID_IN_REGIONS, "bid in regions", True),
         (Stage.BID_IN_BLOCKS, "choose edges", True),
         (Stage.AUGMENT, "close auction", False),
+        (Stage.BUILD_TREE, "find long pairs", False),
+        (Stage.BUILD_TREE, "recentre", False),
     ],
 )
 def test_a_phase_of_an_earlier_revision_goes_on_from_its_pairs_and_prices(

@@ -4,9 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import pdist
 
-from geomatch.solvers.multiscale import pricing, recentring, schedule, solver
+from geomatch.solvers.multiscale import pricing, schedule, solver
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import against_scipy, certified, uniform
 
@@ -89,47 +88,14 @@ def test_after_a_phase_that_overshoots_the_prices_go_half_way_back(stages_run, m
     assert bounds[3] > max(bounds[1], bounds[2])
 
 
-@pytest.mark.parametrize(("radius", "is_stabilised"), [(1.0, False), (10.0, True)])
-def test_slow_phases_stabilise_the_duals_only_where_pairs_are_short(radius, is_stabilised):
+@pytest.mark.parametrize(
+    ("radius", "excess", "lacks_edges"), [(0.5, 0.1, False), (0.5, 0.2, True), (2.0, 0.1, True)]
+)
+def test_edges_are_lacking_among_short_pairs_or_after_a_phase_that_leaves_too_much(
+    radius, excess, lacks_edges
+):
     plan = schedule.Schedule(goal=0.01, mean=1.0, radius=radius)
-    for excess in 0.5, 0.1:
-        plan.plan(1.0, excess, False)
-    assert plan.price_factor == 1
-    plan.plan(1.0, 0.07, False)
-    assert (0.92 < plan.price_factor < 1) == is_stabilised
-
-
-def test_a_copy_with_points_replaced_is_certified_from_shrunken_prices(monkeypatch):
-    a, others = uniform(30_000)
-    b = a + np.random.default_rng(1).normal(size=a.shape) * 0.02 / len(a) ** 0.5
-    b[:10] = others[:10]
-    factors, run = [], pricing._run
-
-    def watched(state, task):
-        factors.append(state.schedule.price_factor)
-        return run(state, task)
-
-    monkeypatch.setattr(pricing, "_run", watched)
-    certified(a, b)
-    assert min(factors) < 1
-
-
-def test_recentred_prices_are_steep_only_along_the_long_pair(monkeypatch):
-    a = uniform(5000)[0]
-    b = a + np.random.default_rng(1).normal(size=a.shape) * 1e-5
-    a[0], b[0], slopes = (0.3, 0.5), (0.7, 0.5), []
-
-    def look(state):
-        if is_done := recentring.recentre(state):
-            points, prices = state.b.points.read(0, len(b)), state.b.prices.read()
-            slopes.append(pdist(prices[:, None]) / pdist(points))
-        return is_done
-
-    row = solver.LOOP[Stage.RECENTRE]
-    monkeypatch.setitem(solver.LOOP, Stage.RECENTRE, row._replace(work=look))
-    monkeypatch.setattr(
-        recentring, "is_due", lambda state: not (state.level or slopes) and state.gap is not None
-    )
-    certified(a, b, 1e-4)
-    assert 0.99 < slopes[0].max() <= 1 + 1e-9
-    assert np.quantile(slopes[0], 0.9) < 0.8
+    plan.plan(1.0, 0.5, False)
+    assert plan.increment == 0.25
+    plan.plan(1.0, excess, False)
+    assert plan.lacks_edges == lacks_edges

@@ -14,7 +14,10 @@ def ids_in(annotation, path=""):
         for field in stored_fields(annotation):
             yield path + field.id
             yield from ids_in(field.annotation, f"{path}{field.id}.")
-    for inner in typing.get_args(annotation):
+    is_tuple = isinstance(annotation, type) and issubclass(annotation, tuple)
+    for inner in (
+        typing.get_type_hints(annotation).values() if is_tuple else typing.get_args(annotation)
+    ):
         yield from ids_in(inner, path)
 
 
@@ -34,4 +37,7 @@ def test_no_id_that_a_release_has_stored_is_gone(request):
     dropped = {x for x in released if x.startswith("update")} | {"next_update", "unassigned"}
     dropped |= {"stage add direct edges", "stage transpose", "stage find distances"}
     dropped |= {"stage raise prices", "totals.unassigned", "totals.unassigned_slack"}
+    # These steered only the shrinking of prices, which a run can do without.
+    dropped |= {"schedule.last_gap", "schedule.is_stabilised", "schedule.setbacks"}
+    dropped |= {"schedule.far_share", "totals.far_cost"}
     assert released - dropped <= stored_ids()

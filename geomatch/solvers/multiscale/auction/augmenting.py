@@ -33,8 +33,11 @@ from geomatch.solvers.multiscale.auction.shortest_paths import (
 
 
 @subroutine
-def _add_edge(market: Market, bidder: int, item: int, value: float) -> None:
-    """Give a bidder an edge that it lacks, in place of the worst that it can spare."""
+def add_edge(market: Market, bidder: int, item: int, value: float, kept: int) -> int:
+    """Give a bidder an edge that it lacks, in place of the worst that it can spare.
+
+    `kept` has a bit for each edge that is to stay. Returns it with that of the new edge.
+    """
     edges = row(market.edges, bidder, EDGE_ROW)
     heads, numbers = load(edges, 0, DEGREE), count_up(np.int32, DEGREE)
     if not any_lane(heads == item):
@@ -42,13 +45,15 @@ def _add_edge(market: Market, bidder: int, item: int, value: float) -> None:
         is_own = gather(rows_at(market.owners, heads, DEGREE), heads) == bidder + 1
         # Edges that were missing repeat the first, so one of each that is needed is enough.
         is_needed = (
-            (numbers == 0)
+            ((1 | kept) >> numbers & 1 == 1)
             | (numbers == min_lane(where(is_own, numbers, DEGREE)))
             | (numbers == DEGREE - 1) & (heads == market.stay_out)
         )
         edge = min_lane(where(is_needed, DEGREE, keys) | numbers) & DEGREE - 1
         cost = np.float32(min(max(value, 0.0), MAX_COST) - row(market.rises, item, 1)[0])
         edges[edge], pointer(edges, DEGREE)[edge] = item, reinterpret(cost, np.int32)
+        kept |= 1 << edge
+    return kept
 
 
 @inline
@@ -66,7 +71,7 @@ def _add_tree_edge(market: Market, labels: Labels, item: int) -> int:
     edges = row(market.edges, bidder, EDGE_ROW)
     present = present_value(node, load(edges, 0, DEGREE), edge_values(market, edges))
     length = (_distance(labels, item) - _distance(labels, node)) * (market.increment / STEPS)
-    _add_edge(market, bidder, item, float(present) + length)
+    add_edge(market, bidder, item, float(present) + length, 0)
     return int(node)
 
 
@@ -126,7 +131,7 @@ def assign_greedily(
             if values[other, k] < least and not row(market.owners, objects[other], 1)[0]:
                 best, least = objects[other], values[other, k]
         if best >= 0:
-            _add_edge(market, bidders[k], best, least)
+            add_edge(market, bidders[k], best, least, 0)
         if (
             best >= 0
             and least <= min(min_lane(edge_values(market, edges)), MAX_COST / 2) + allowance
