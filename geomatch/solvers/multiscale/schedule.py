@@ -75,12 +75,13 @@ class Schedule:
         if self.long_edges and inherited_gap is not None:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
 
-    def has_overshot(self, cost: float, excess: float) -> bool:
-        """Whether a phase's prices prove little more of its cost than those that it began with.
+    def has_overshot(self, cost: float, excess: float, may_recentre: bool) -> bool:
+        """Whether a phase's prices prove less than those that it began with.
 
-        The bound is concave in the prices, so it is then higher half way between them.
+        The bound is concave in the prices, so it is then higher half way between them. Recentring
+        gains more, and pays even where they prove a little more.
         """
-        return excess > SETBACK * (cost - self.bound)
+        return excess > (SETBACK if may_recentre else 1) * (cost - self.bound)
 
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""

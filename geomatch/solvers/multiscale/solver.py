@@ -89,9 +89,10 @@ def _after_pricing(state: State) -> S:
     state.gap = excess / (cost - excess) if cost > excess else None
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
-    if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack):
+    may_recentre = recentring.applies(state)
+    if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack, may_recentre):
         schedule.is_backtracking, schedule.expected_gap = True, math.inf
-        return S.FIND_LONG_PAIRS if recentring.applies(state) else S.NORMALISE
+        return S.FIND_LONG_PAIRS if may_recentre else S.NORMALISE
     state.b.previous_prices = ABSENT
     if not schedule.expects_phase:  # the search was loose, and kept no edges
         schedule.expected_gap = math.inf

@@ -138,7 +138,7 @@ def test_heavy_tails_stopped_after_every_slice(stages_run, monkeypatch):
 
 
 def test_backtracking_stopped_after_every_slice(stages_run, monkeypatch):
-    monkeypatch.setattr(schedule, "SETBACK", 0.1)
+    monkeypatch.setattr(schedule.Schedule, "has_overshot", lambda self, *_: self.stalled == 1)
     stop_after_every_slice(uniform(2500, 2503), monkeypatch)
     assert (Stage.PRICE, Stage.NORMALISE) in itertools.pairwise(stages_run)
 
