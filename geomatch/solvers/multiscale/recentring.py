@@ -19,8 +19,8 @@ from geomatch_storage.windows import Window
 
 
 def applies(state: State) -> bool:
-    """Whether most pairs are short, under a norm."""
-    return state.metric.kind != SQEUCLIDEAN and state.schedule.has_short_edges
+    """Whether the costs obey the triangle inequality."""
+    return state.metric.kind != SQEUCLIDEAN
 
 
 def recentre(state: State) -> bool:

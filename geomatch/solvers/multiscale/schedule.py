@@ -29,7 +29,6 @@ MAX_TOLERANCE = (
 )
 GREEDY_SLACK = 0.06  # increments for each row, which the last bidders may share to end a phase
 TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may have too
-SHORT_EDGES = 1.5  # the radius over the mean cost, above which prices are free to swing
 SETBACK = 0.75  # of the gap; a phase that leaves more has moved the prices too far for its edges
 USUAL_EXCESS = 0.7  # increments a row; a phase leaves less if it had the edges that it needed
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
@@ -52,6 +51,8 @@ class Schedule:
     lacks_edges: bool = False  # whether the best few of each row seem not to be enough
     bound: float = 0.0  # that the last phase began with
     is_backtracking: bool = False  # whether the prices are to go half way back to where it began
+    may_recentre: bool = True
+    excess_to_beat: float = math.inf  # before a recentring that has yet to be priced
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
     max_price: float = math.inf  # finite only if the reach is short: see reach.py
 
@@ -75,13 +76,22 @@ class Schedule:
         if self.long_edges and inherited_gap is not None:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
 
-    def has_overshot(self, cost: float, excess: float, may_recentre: bool) -> bool:
+    def has_overshot(self, cost: float, excess: float) -> bool:
         """Whether a phase's prices prove less than those that it began with.
 
-        The bound is concave in the prices, so it is then higher half way between them. Recentring
-        gains more, and pays even where they prove a little more.
+        The bound is concave in the prices, so it is then higher half way between them.
         """
-        return excess > (SETBACK if may_recentre else 1) * (cost - self.bound)
+        return cost - excess < self.bound
+
+    def calls_for_recentring(self, cost: float, excess: float) -> bool:
+        """Whether a phase among short pairs has gained little."""
+        is_setback = excess > SETBACK * (cost - self.bound)
+        return is_setback and self.has_short_edges and self.may_recentre
+
+    def judge_recentring(self, excess: float) -> None:
+        """It gives up what the short pairs' own prices prove. If that widened the gap, stop."""
+        self.may_recentre &= excess <= self.excess_to_beat
+        self.excess_to_beat = math.inf
 
     def restart(self, cost: float) -> None:
         """Begin again from prices of zero."""
@@ -90,7 +100,8 @@ class Schedule:
 
     @property
     def has_short_edges(self) -> bool:
-        return self.radius > SHORT_EDGES * self.mean
+        """Whether pairs are short against the spacing, so that prices are free to swing."""
+        return self.radius > self.mean
 
     @property
     def expects_phase(self) -> bool:
@@ -133,7 +144,7 @@ class Schedule:
             self.mean = self.radius = cost
         self.mean, self.bound = min(self.mean, cost), cost - excess
         self.lacks_edges |= 0 < USUAL_EXCESS * self.increment < excess
-        self.lacks_edges |= self.radius > self.mean and not self.has_short_reach
+        self.lacks_edges |= self.has_short_edges and not self.has_short_reach
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
         self.stalled += 1

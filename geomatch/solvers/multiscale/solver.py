@@ -80,6 +80,22 @@ def _after_long_trees(state: State) -> S:
     return S.RECENTRE if state.schedule.is_backtracking else S.ADD_ROW_EDGES
 
 
+def _go_back(state: State, cost: float, slack: float) -> S | None:
+    """The stage that mends the prices, if a phase has just moved them too far."""
+    schedule = state.schedule
+    schedule.judge_recentring(slack)
+    if state.b.previous_prices is ABSENT:
+        return None
+    if recentring.applies(state) and schedule.calls_for_recentring(cost, slack):
+        schedule.excess_to_beat, stage = slack, S.FIND_LONG_PAIRS
+    elif schedule.has_overshot(cost, slack):
+        stage = S.NORMALISE
+    else:
+        return None
+    schedule.is_backtracking, schedule.expected_gap = True, math.inf
+    return stage
+
+
 def _after_pricing(state: State) -> S:
     schedule, totals, count = state.schedule, state.totals, state.count(state.a)
     cost, slack = totals.cost / count, (totals.slack + state.unassigned_price) / count
@@ -89,10 +105,8 @@ def _after_pricing(state: State) -> S:
     state.gap = excess / (cost - excess) if cost > excess else None
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
-    may_recentre = recentring.applies(state)
-    if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack, may_recentre):
-        schedule.is_backtracking, schedule.expected_gap = True, math.inf
-        return S.FIND_LONG_PAIRS if may_recentre else S.NORMALISE
+    if stage := _go_back(state, cost, slack):
+        return stage
     state.b.previous_prices = ABSENT
     if not schedule.expects_phase:  # the search was loose, and kept no edges
         schedule.expected_gap = math.inf

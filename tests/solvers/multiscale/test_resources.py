@@ -152,8 +152,7 @@ def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
 
 @pytest.mark.parametrize("limit", [None, 0.5])
 def test_long_pairs_stopped_after_every_slice(limit, stages_run, monkeypatch):
-    monkeypatch.setattr(schedule, "SETBACK", 0.1)
-    monkeypatch.setattr(schedule, "SHORT_EDGES", 0)
+    monkeypatch.setattr(schedule.Schedule, "calls_for_recentring", lambda s, *_: s.stalled == 1)
     monkeypatch.setattr(hungarian, "MAX_EASY_COSTS", 100**2)
     a, b = near_copy(2500, 50)
     stop_after_every_slice((a[:-3], b), monkeypatch, max_distance=limit)
