@@ -138,7 +138,7 @@ def scenarios(args: argparse.Namespace) -> None:
     table = Table(title, "Weights", "Median", "Worst", "The worst input")
     for kind, weigh in WEIGHTS.items():
         ratios = []
-        for seed in range(args.seeds):
+        for seed in range(args.seed, args.seed + args.seeds):
             (name, a, b, metric), rng = draw(n, seed), np.random.default_rng(seed)
             given = {"weights_a": weigh(rng, len(a)), "weights_b": weigh(rng, len(b))}
             seconds = _timed({"a": a, "b": b, "metric": metric} | given, 1).seconds
@@ -180,6 +180,7 @@ def main() -> int:
     parser.add_argument("suites", nargs="+", choices=SUITES)
     parser.add_argument("--n", type=int, help="points a side, in place of the suite's own")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
+    parser.add_argument("--seed", type=int, default=0, help="for scenarios: the first")
     parser.add_argument("--seeds", type=int, default=100, help="for scenarios")
     parser.add_argument("--generator", help="for scenarios: a file with its own make(n, seed)")
     args = parser.parse_args()
