@@ -48,7 +48,7 @@ class Schedule:
     is_full: bool = False  # whether bids consult the whole tree
     best_gap: float = math.inf
     stalled: int = 0
-    lacks_edges: bool = False  # whether the best few of each row seem not to be enough
+    lacks_edges: bool = False  # whether a phase has left more gap than its increment accounts for
     bound: float = 0.0  # that the last phase began with
     is_backtracking: bool = False  # whether the prices are to go half way back to where it began
     may_recentre: bool = True
@@ -104,6 +104,11 @@ class Schedule:
         return self.radius > self.mean
 
     @property
+    def may_lack_edges(self) -> bool:
+        """Whether a phase has lacked edges, or is likely to."""
+        return self.lacks_edges or (self.has_short_edges and not self.has_short_reach)
+
+    @property
     def expects_phase(self) -> bool:
         return self.expected_gap > self.goal
 
@@ -144,7 +149,6 @@ class Schedule:
             self.mean = self.radius = cost
         self.mean, self.bound = min(self.mean, cost), cost - excess
         self.lacks_edges |= 0 < USUAL_EXCESS * self.increment < excess
-        self.lacks_edges |= self.has_short_edges and not self.has_short_reach
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
         self.stalled += 1
@@ -157,7 +161,7 @@ class Schedule:
         if last:
             enough = AIM * last * min(self.goal * self.mean / excess, 1.0)
             smallest = max(last / DIVISOR, MIN_OF_EXCESS * excess)
-            if self.lacks_edges:  # a smaller increment would not close that gap
+            if self.may_lack_edges:  # a smaller increment would not close that gap
                 smallest = max(2 * MIN_OF_EXCESS * excess, smallest)
                 smallest = max(min(AIM * last, self.goal * self.mean), smallest)
             largest = min(max(enough, smallest), self._max_increment, 2 * excess)

@@ -63,7 +63,7 @@ def _leave_level(state: State) -> S:
 
 
 def _begin_phase(state: State) -> S:
-    return S.FIND_LONG_PAIRS if state.schedule.lacks_edges else S.BID_IN_BLOCKS
+    return S.FIND_LONG_PAIRS if state.schedule.may_lack_edges else S.BID_IN_BLOCKS
 
 
 def _leave_long_pairs(state: State) -> S:

@@ -89,6 +89,7 @@ def test_the_tight_targets_of_a_row_include_its_new_partner(monkeypatch):
             tight, partners = state.tight_targets.read(), state.a.partners.read()
             shares.append(((tight == partners[:, None]).any(axis=1).mean(), (tight >= 0).mean()))
 
+    monkeypatch.setattr(schedule, "USUAL_EXCESS", 0.01)
     after(Stage.AUGMENT, look, monkeypatch)
     a, b = near_copy(10_000, 200)
     certified(a[:-50], b)

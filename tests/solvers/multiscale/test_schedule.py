@@ -98,7 +98,8 @@ def test_edges_are_lacking_among_short_pairs_or_after_a_phase_that_leaves_too_mu
     plan.plan(1.0, 0.5, False)
     assert plan.increment == 0.25
     plan.plan(1.0, excess, False)
-    assert plan.lacks_edges == lacks_edges
+    assert plan.may_lack_edges == lacks_edges
+    assert plan.lacks_edges == (excess > 0.1)  # only then is memory spent on the tight edges
 
 
 @pytest.mark.parametrize(("excess", "goes_on"), [(0.05, True), (0.2, False)])

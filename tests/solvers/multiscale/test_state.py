@@ -3,10 +3,14 @@
 import typing
 
 import attrs
+import numpy as np
 
-from geomatch.runtime.snapshots import stored_fields
+from geomatch.runtime.snapshots import ABSENT, stored_fields
+from geomatch.runtime.sweeps import Cursor
+from geomatch.solvers.multiscale import migration
 from geomatch.solvers.multiscale.solver import LOOP
-from geomatch.solvers.multiscale.state import Stage, State
+from geomatch.solvers.multiscale.state import Side, Stage, State
+from geomatch_storage.paging import Pager
 
 
 def ids_in(annotation, path=""):
@@ -41,3 +45,12 @@ def test_no_id_that_a_release_has_stored_is_gone(request):
     dropped |= {"schedule.last_gap", "schedule.is_stabilised", "schedule.setbacks"}
     dropped |= {"schedule.far_share", "totals.far_cost"}
     assert released - dropped <= stored_ids()
+
+
+def test_a_recentring_of_revision_5_that_was_half_done_is_undone():
+    half_done, before = Pager().wrap(np.array([3.0, 0.0])), Pager().wrap(np.array([1.0, 2.0]))
+    targets = Side(prices=half_done, previous_prices=before)
+    state = State(stage=Stage.RECENTRE, cursor=Cursor(1), b=targets, base_price=3.0)
+    assert migration._stop_recentring(state)
+    assert (state.stage, state.cursor, state.base_price) == (Stage.NORMALISE, Cursor(), 0.0)
+    assert (targets.prices, targets.previous_prices) == (before, ABSENT)
