@@ -19,8 +19,9 @@ from geomatch_storage.windows import Window
 
 
 def applies(state: State) -> bool:
-    """Whether the costs obey the triangle inequality."""
-    return state.metric.kind != SQEUCLIDEAN
+    """Whether most pairs are short, under a norm, and it has not failed on this level."""
+    is_norm = state.metric.kind != SQEUCLIDEAN
+    return is_norm and state.schedule.has_short_edges and state.schedule.may_recentre
 
 
 def recentre(state: State) -> bool:

@@ -77,19 +77,14 @@ class Schedule:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
 
     def has_overshot(self, cost: float, excess: float) -> bool:
-        """Whether a phase's prices prove less than those that it began with.
+        """Whether a phase's prices prove little more of its cost than those that it began with.
 
         The bound is concave in the prices, so it is then higher half way between them.
         """
-        return cost - excess < self.bound
-
-    def calls_for_recentring(self, cost: float, excess: float) -> bool:
-        """Whether a phase among short pairs has gained little."""
-        is_setback = excess > SETBACK * (cost - self.bound)
-        return is_setback and self.has_short_edges and self.may_recentre
+        return excess > SETBACK * (cost - self.bound)
 
     def judge_recentring(self, excess: float) -> None:
-        """It gives up what the short pairs' own prices prove. If that widened the gap, stop."""
+        """Recentring gives up what the short pairs' own prices prove. If that widened the gap, stop."""
         self.may_recentre &= excess <= self.excess_to_beat
         self.excess_to_beat = math.inf
 

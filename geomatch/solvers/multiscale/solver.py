@@ -80,20 +80,13 @@ def _after_long_trees(state: State) -> S:
     return S.RECENTRE if state.schedule.is_backtracking else S.ADD_ROW_EDGES
 
 
-def _go_back(state: State, cost: float, slack: float) -> S | None:
-    """The stage that mends the prices, if a phase has just moved them too far."""
-    schedule = state.schedule
-    schedule.judge_recentring(slack)
-    if state.b.previous_prices is ABSENT:
-        return None
-    if recentring.applies(state) and schedule.calls_for_recentring(cost, slack):
-        schedule.excess_to_beat, stage = slack, S.FIND_LONG_PAIRS
-    elif schedule.has_overshot(cost, slack):
-        stage = S.NORMALISE
-    else:
-        return None
-    schedule.is_backtracking, schedule.expected_gap = True, math.inf
-    return stage
+def _go_back(state: State, slack: float) -> S:
+    """After a phase that has moved the prices too far."""
+    state.schedule.is_backtracking, state.schedule.expected_gap = True, math.inf
+    if not recentring.applies(state):
+        return S.NORMALISE
+    state.schedule.excess_to_beat = slack
+    return S.FIND_LONG_PAIRS
 
 
 def _after_pricing(state: State) -> S:
@@ -105,8 +98,9 @@ def _after_pricing(state: State) -> S:
     state.gap = excess / (cost - excess) if cost > excess else None
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
-    if stage := _go_back(state, cost, slack):
-        return stage
+    schedule.judge_recentring(slack)
+    if state.b.previous_prices is not ABSENT and schedule.has_overshot(cost, slack):
+        return _go_back(state, slack)
     state.b.previous_prices = ABSENT
     if not schedule.expects_phase:  # the search was loose, and kept no edges
         schedule.expected_gap = math.inf

@@ -152,7 +152,8 @@ def test_searches_stopped_after_every_slice(stages_run, monkeypatch):
 
 @pytest.mark.parametrize("limit", [None, 0.5])
 def test_long_pairs_stopped_after_every_slice(limit, stages_run, monkeypatch):
-    monkeypatch.setattr(schedule.Schedule, "calls_for_recentring", lambda s, *_: s.stalled == 1)
+    monkeypatch.setattr(schedule.Schedule, "has_overshot", lambda self, *_: self.stalled == 1)
+    monkeypatch.setattr(schedule.Schedule, "has_short_edges", True)
     monkeypatch.setattr(schedule, "USUAL_EXCESS", 0.01)  # so that tight edges are stored too
     monkeypatch.setattr(hungarian, "MAX_EASY_COSTS", 100**2)
     a, b = near_copy(2500, 50)

@@ -104,11 +104,7 @@ def test_edges_are_lacking_among_short_pairs_or_after_a_phase_that_leaves_too_mu
 
 @pytest.mark.parametrize(("excess", "goes_on"), [(0.05, True), (0.2, False)])
 def test_recentring_stops_once_it_has_widened_the_gap(excess, goes_on):
-    plan = schedule.Schedule(goal=0.01, mean=1.0, radius=5.0)
-    plan.plan(1.0, 0.1, False)
-    assert plan.calls_for_recentring(1.0, 0.09)
-    assert not plan.calls_for_recentring(1.0, 0.05)
-    plan.excess_to_beat = 0.09
+    plan = schedule.Schedule(excess_to_beat=0.09)
     plan.judge_recentring(excess)
     plan.judge_recentring(0.3)  # a later pricing says nothing of it
-    assert plan.calls_for_recentring(1.0, 0.09) == goes_on
+    assert plan.may_recentre == goes_on
