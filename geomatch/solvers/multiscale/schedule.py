@@ -84,7 +84,7 @@ class Schedule:
         return excess > SETBACK * (cost - self.bound)
 
     def judge_recentring(self, excess: float) -> None:
-        """Recentring gives up what the short pairs' own prices prove. If that widened the gap, stop."""
+        """It gives up half of what the short pairs' prices prove. If that widened the gap, stop."""
         self.may_recentre &= excess <= self.excess_to_beat
         self.excess_to_beat = math.inf
 
