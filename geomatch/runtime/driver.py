@@ -105,19 +105,24 @@ class Driver:
     def catching_signals(self) -> Iterator[None]:
         """Put off Ctrl-C and SIGTERM until the next pause. A second one stops the run at once.
 
-        A program's own handlers are left alone.
+        With no store there is nothing to wait for, so Ctrl-C acts at once. The next pause repeats
+        it, since Python drops an exception that lands in a finaliser or in a callback from C. A
+        program's own handlers are left alone.
         """
+        has_store = self.workspace.store is not None
 
         def note(number: int, _: Any) -> None:
+            if not has_store:
+                self._signal = number
+                raise KeyboardInterrupt
             if self._signal:
                 raise Interrupted(number, None, "")
             self._signal, self.workspace.pool.stopping = number, True
 
-        defaults: dict[int, Any] = {
-            signal.SIGINT: signal.default_int_handler,
-            signal.SIGTERM: signal.SIG_DFL,
-        }
-        may_catch = self.workspace.store and threading.current_thread() is threading.main_thread()
+        defaults: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
+        if has_store:
+            defaults[signal.SIGTERM] = signal.SIG_DFL
+        may_catch = threading.current_thread() is threading.main_thread()
         caught = [n for n in defaults if may_catch and signal.getsignal(n) == defaults[n]]
         for number in caught:
             signal.signal(number, note)

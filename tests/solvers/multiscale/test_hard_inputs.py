@@ -285,6 +285,23 @@ def test_ctrl_c_stops_a_run_that_has_no_store():
     assert errors.rstrip().endswith("KeyboardInterrupt")
 
 
+def test_a_ctrl_c_that_python_drops_still_stops_a_run_that_has_no_store():
+    script = (
+        "import numpy as np, geomatch, signal\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "class Litter:\n"
+        "    def __del__(self): signal.raise_signal(signal.SIGINT)\n"
+        "litter = [Litter()]\n"
+        "a, b = np.random.default_rng(0).random((2, 5000, 2))\n"
+        "geomatch.match(a, b, progress=lambda now: litter.clear())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=False
+    )
+    assert "Exception ignored" in done.stderr
+    assert done.stderr.rstrip().endswith("stopped by SIGINT")
+
+
 def one_replaced(count):
     a, others = uniform(10_000, dim=3)
     b = a + np.random.default_rng(1).normal(size=a.shape) * 0.005 / len(a) ** (1 / 3)
