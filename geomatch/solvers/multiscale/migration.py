@@ -3,7 +3,7 @@
 A state of revision 1 or 2 kept its arrays by name. It goes on from its pairs and prices, at the
 next pricing. One that had no pairs yet has only ordered its points, and starts again from them.
 One of revision 3 or 4 had no dummy bidders. If it was in a phase, it goes on from the pairs and
-prices that this began with. Revision 5 recentred prices in another way, which is given up.
+prices that this began with. Revisions 5 and 6 recentred in another way, which is given up.
 """
 
 from typing import Any
@@ -20,9 +20,9 @@ from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.records import decode, decode_any
 
-REVISION = 6
+REVISION = 7
 _WITH_DUMMIES = 5  # the first revision that had them
-_WITH_LONG_PAIRS = 6
+_WITH_LONG_PAIRS = 7
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
