@@ -1,6 +1,7 @@
 """The primal network simplex method on given edges, from a plan that is already feasible."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,19 @@ from geomatch.solvers.transport.basis import (
     Floats,
     Indices,
     Masses,
+    new_edges,
     span_plan,
     widened,
 )
 from geomatch.solvers.transport.segments import Segments, graft, lay_out, potential_of, segments_of
+from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 
 MAX_WORK = 1 << 25  # edges and nodes visited in one call of the kernel: about a tenth of a second
 NOISE = 2.0**-46  # of the largest potential: a smaller reduced cost may be rounding error
 SEARCH = 0.05  # times the root of the number of edges, are compared for each pivot
+LOOKS = 1  # times the number of edges, are compared before the shortlist is made anew
+FIRST_WIDTH = 2  # of a shortlist
+MAX_EDGES_A_PIVOT = 2000  # if a shortlist yields fewer pivots, the tolerance falls early
 
 
 class Tree(NamedTuple):
@@ -138,31 +144,34 @@ def _cancel_cycles(tree: Tree, edges: Edges, masses: Masses) -> None:
 
 @kernel
 def _pivot_some(
-    tree: Tree, edges: Edges, tolerance: float, batch: int, start: int, most: int
-) -> tuple[int, int]:
+    tree: Tree, edges: Edges, tolerance: float, batch: int, start: int, most: int, looks: int
+) -> tuple[int, int, int]:
     """Enter the best edge of each batch in turn (Grigoriadis's block search, 1986).
 
     Returns the edge to go on from, or -1 once no reduced cost is below minus the tolerance, and
-    how many of the `most` pivots are left.
+    what is left of the `most` pivots and of the `looks` at edges. It stops only after a pivot.
     """
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
     basis, segments, count, work, clean = tree.basis, tree.segments, len(edges.costs), 0, 0
-    lay_out(basis, segments)
-    while clean < count and (clean or work < MAX_WORK) and most:
+    while clean < count and (clean or (work < MAX_WORK and looks > 0)) and most:
         stop, least, best = min(start + batch, count), -tolerance, -1
         for edge in range(start, stop):
             value = costs[edge] + potential_of(basis, segments, heads[edge])
             reduced = value - potential_of(basis, segments, tails[edge])
             if reduced < least:
                 least, best = reduced, edge
-        work, clean = work + stop - start, clean + stop - start
+        work, clean, looks = work + stop - start, clean + stop - start, looks - (stop - start)
         if best >= 0:
             tail, head = widened(tails[best]), widened(heads[best])
             work, clean = work + _pivot(tree, tail, head, costs[best], widened(0)), 0
             most -= 1
         start = stop if stop < count else 0
-    lay_out(basis, segments)
-    return -1 if clean else start, most
+    return start if clean < count else -1, most, looks
+
+
+@kernel
+def _lay_out(tree: Tree) -> None:
+    lay_out(tree.basis, tree.segments)
 
 
 def support(basis: Basis) -> tuple[Edges, Masses]:
@@ -198,7 +207,27 @@ def noise_of(basis: Basis) -> float:
     return NOISE * float(np.abs(basis.potential).max())
 
 
-def optimise(tree: Tree, edges: Edges, tolerance: float, start: int, most: int) -> tuple[int, int]:
-    """Pivot for a moment. Returns the next start, or -1 if no edge enters, and the pivots left."""
-    batch = max(16, int(SEARCH * math.sqrt(len(edges.costs))))
-    return _pivot_some(tree, edges, max(tolerance, noise_of(tree.basis)), batch, start, most)
+def optimise(
+    tree: Tree, edges: Edges, tolerances: tuple[float, float], most: int, check: Callable[[], None]
+) -> None:
+    """Make at most so many pivots, with a tolerance that falls from the first to the last.
+
+    To take the large gains first saves a good part of the pivots. `check` is called now and then.
+    """
+    _lay_out(tree)
+    count, left, width = len(edges.costs), most, FIRST_WIDTH
+    tolerance, last = (max(given, tolerances[1], noise_of(tree.basis)) for given in tolerances)
+    batch, room = max(16, int(SEARCH * math.sqrt(count))), new_edges(count)
+    while left:
+        listed = shortlist(tree.basis, tree.segments, edges, tolerance, width, room)
+        start, before, looks = 0, left, LOOKS * count
+        while start >= 0 and left and looks > 0:
+            check()
+            start, left, looks = _pivot_some(tree, listed, tolerance, batch, start, left, looks)
+        if left == before or (tolerance > last and (before - left) * MAX_EDGES_A_PIVOT < count):
+            if tolerance == last or most - left > most // 2:
+                break
+            tolerance = max(tolerance / 4, last)
+        # A list should last about as long as it takes to make.
+        width = min(max(width + (2 * looks > LOOKS * count) - (looks <= 0), 0), MAX_WIDTH)
+    _lay_out(tree)

@@ -9,7 +9,7 @@ from geomatch.ctransform.interface import Effort
 from geomatch.runtime.tasks import R, Span, Spans, WorkerPool
 from geomatch.solvers.transport.basis import UNLIMITED, Edges, Floats, Indices, Masses, joined
 from geomatch.solvers.transport.costing import Geometry, Targets
-from geomatch.solvers.transport.simplex import Tree, noise_of, optimise, support, tree_of
+from geomatch.solvers.transport.simplex import noise_of, optimise, support, tree_of
 
 ROW_RANKS, COLUMN_RANKS = 4, 3  # edges from each pricing: fewer need more passes, more are idle
 HEAVY = 16  # entries: a row with more may lack more edges than its own search finds
@@ -178,21 +178,6 @@ def _nearest_to_entering(edges: Edges, potentials: Floats, most: int) -> Edges:
     return edges.at(np.flatnonzero(reduced <= np.partition(reduced, most)[most]))
 
 
-def _pivot(tree: Tree, edges: Edges, first: float, last: float, most: int, host: Host) -> None:
-    """Make at most so many pivots, with a tolerance that falls from `first` to `last`.
-
-    To take the large gains first saves a good part of the pivots.
-    """
-    tolerance, last, start, left = first, max(last, noise_of(tree.basis)), 0, most
-    while left:
-        host.check()
-        start, left = optimise(tree, edges, max(tolerance, last), start, left)
-        if start < 0:
-            if tolerance <= last or most - left > most // 2:
-                return
-            tolerance, start = tolerance / 4, 0
-
-
 def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
     """Price and pivot in turn. The basis is kept throughout."""
     rows, pricer = len(problem.a) + problem.has_spare, _Pricer(geometry, problem, host)
@@ -209,10 +194,10 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
         nodes = len(basis.parent) * max(number / HASTY_PASSES, 1)
-        kept = _nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes))
-        edges = joined([*found, kept])
+        found.append(_nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes)))
+        edges, found = joined(found), []  # their room is needed for the shortlist
         most = int(PIVOTS_A_NODE * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
-        _pivot(tree, edges, slack / mass, PIVOT_SHARE * allowance, most, host)
+        optimise(tree, edges, (slack / mass, PIVOT_SHARE * allowance), most, host.check)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
     spare_price = float(basis.potential[rows - 1]) if problem.has_spare else None
     return Outcome(entries, masses, prices, spare_price, is_exhausted)
