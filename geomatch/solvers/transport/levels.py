@@ -97,7 +97,7 @@ def _added(masses: NDArray[np.int64], firsts: NDArray[Any]) -> NDArray[np.int64]
     return np.where(is_boundless, BOUNDLESS, np.add.reduceat(masses, firsts))
 
 
-def _distinct(work: Work, cloud: Cloud) -> tuple[NDArray[Any], NDArray[np.int64]]:
+def next_distinct(work: Work, cloud: Cloud) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """In the next span, the start and the mass of each run of coincident points that has mass."""
     span = work.next_span(cloud.size, work.space.metric.dim)
     points, masses = cloud.points.read(*span), cloud.masses.read(*span)
@@ -112,7 +112,7 @@ def _distinct(work: Work, cloud: Cloud) -> tuple[NDArray[Any], NDArray[np.int64]
 def count_distinct(work: Work, side: int) -> bool:
     """Make room for a level without coincident or weightless points, if there are any such."""
     state, own = work.state, work.state.sides[side]
-    state.tally += len(_distinct(work, own.cloud)[0])
+    state.tally += len(next_distinct(work, own.cloud)[0])
     if state.cursor.position < own.cloud.size:
         return False
     if (count := state.tally) < own.cloud.size:
@@ -128,7 +128,7 @@ def merge_coincident(work: Work, side: int) -> bool:
     if not own.finest:
         return True
     (given, merged), start = own.clouds, state.cursor.position
-    firsts, masses = _distinct(work, given)
+    firsts, masses = next_distinct(work, given)
     waiting = np.zeros(state.cursor.position - start, np.int64)
     waiting[firsts - start] = masses
     state.spare_arrays[0].write(start, waiting)

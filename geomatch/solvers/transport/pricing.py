@@ -24,8 +24,6 @@ from geomatch_storage.windows import Window
 
 SEARCH_SHARE = 1 / 32  # of the gap that is allowed, may be lost to ending searches early
 FIRST_SEARCH_SHARE = 1 / 8  # the same on a new level, where edges may be long and searches slow
-# In allowed gaps: a weightless column's price goes no lower, or it would cost the others digits.
-MAX_DISCOUNT = 2.0**34
 
 
 def geometry_of(work: Work) -> Geometry:
@@ -75,28 +73,37 @@ class _Search(NamedTuple):
         return exact_dot(floors, self.cloud.masses.read(*span))
 
 
+def transform_for(work: Work, side: int, given: PagedArray) -> CTransform | None:
+    """The c-transform of the other side's prices, or None after a slice of building it."""
+    if work.transform is None:  # a resumed run builds it again
+        targets = work.clouds[1 - side].points
+        work.transform = geometry_of(work).transform(work.pool, targets, given)
+        work.state.search_arrays = [
+            x for x in arrays_in(work.transform) if x not in (targets, given)
+        ]
+        work.updating = Cursor()
+    if work.updating is not None and not work.transform.update(work.pool, work.updating):
+        return None
+    work.updating = None
+    return work.transform
+
+
+def search_tolerance(work: Work) -> float:
+    """What a search may overlook."""
+    now = work.state.schedule
+    share = SEARCH_SHARE if now.rounds and now.verdict is not Verdict.REFINE else FIRST_SEARCH_SHARE
+    return share * schedule.precision(work) * work.mean_cost
+
+
 def _search(work: Work, side: int) -> bool:
     """A slice of the c-transform of the other side's prices, at each point of a side."""
     state, cloud = work.state, work.clouds[side]
     given, into = (state.prices, state.duals) if side == A else (state.duals, state.prices)
-    if work.transform is None:  # a resumed run builds it again
-        targets = work.clouds[1 - side].points
-        work.transform = geometry_of(work).transform(work.pool, targets, given)
-        state.search_arrays = [x for x in arrays_in(work.transform) if x not in (targets, given)]
-        work.updating = Cursor()
-    if work.updating is not None:
-        if not work.transform.update(work.pool, work.updating):
-            return False
-        work.updating = None
-    share = (
-        SEARCH_SHARE
-        if state.schedule.rounds and state.schedule.verdict is not Verdict.REFINE
-        else FIRST_SEARCH_SHARE
-    )
-    tolerance = share * schedule.precision(work) * work.mean_cost
+    if (transform := transform_for(work, side, given)) is None:
+        return False
     hints, ceiling = (state.hints, None) if side == A else (state.column_hints, state.span.high)
     task = _Search(
-        work.transform, cloud, None if hints is ABSENT else hints, tolerance, ceiling, into
+        transform, cloud, None if hints is ABSENT else hints, search_tolerance(work), ceiling, into
     )
     spans = Spans(cloud.size, geometry_of(work).search_rows(cloud.size, given.rows))
     state.tally += sum(sweep(work.pool, task, spans, state.cursor, writes=[into]))
@@ -195,8 +202,6 @@ def _zero_price(work: Work) -> float:
     # To shift all the prices up takes that much from the bound for each unit of spare capacity.
     if work.has_capacity and low < 0 and state.debt * UNIT < spare * Fraction(-low):
         return 0.0
-    if state.sides[B].is_restored:
-        return max(low, -MAX_DISCOUNT * work.context.options.eps * work.mean_cost)
     return low
 
 

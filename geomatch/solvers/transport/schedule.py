@@ -27,7 +27,6 @@ WHOLE_PASSES = 32  # between checkpoints, at first
 # They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
 DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2, 2), 3
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
-REDUCED_SHARE = 0.9  # of eps, if points that were taken out have still to be priced
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
 COARSE_SHARE = 0.5  # of eps; the rest is for the detail that finer levels add
 MAX_PRICE = 2.0**42  # in allowed gaps: above it, rounding takes a good part of the gap
@@ -88,8 +87,6 @@ def sides_to_refine(work: Work) -> list[int]:
     """Those whose next level is the smaller, so that a few sites are soon all there."""
     sides = work.state.sides
     counts = {k: sides[k].clouds[-2].size for k in (A, B) if sides[k].levels_left}
-    if not counts:
-        return [k for k in (A, B) if len(sides[k].clouds) > 1]
     return [k for k, count in counts.items() if count <= 2 * min(counts.values())]
 
 
@@ -100,7 +97,7 @@ def begin_level(work: Work, _: int) -> bool:
     is, the larger are its blocks, and its goal is a share of what the finest level will cost.
     """
     state, before, eps = work.state, work.state.schedule, work.context.options.eps
-    goal = eps * (REDUCED_SHARE if any(side.finest for side in state.sides) else FINAL_SHARE)
+    goal = eps * FINAL_SHARE
     if left := _levels_left(work):
         earlier, last = [0.0, 0.0, *before.level_costs][-2:]
         decay = min(max(last / earlier if earlier else 0.0, 0.25), 1.0)
@@ -128,7 +125,7 @@ def _is_over(work: Work, gap: float) -> bool:
         enough = (0.0, *COARSE_GAPS)[min(now.simplex_rounds, len(COARSE_GAPS))]
         return now.whole_rounds > 0 or gap <= enough
     # Rounding alone is left to blame for the gap, and the run will say so.
-    return now.idle_rounds > 1 or any(side.is_restored for side in work.state.sides)
+    return now.idle_rounds > 1
 
 
 def has_good_prices(work: Work) -> bool:

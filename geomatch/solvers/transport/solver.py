@@ -23,6 +23,7 @@ from geomatch.solvers.transport import (
     levels,
     masses,
     partition,
+    postsolve,
     pricing,
     refinement,
     schedule,
@@ -88,6 +89,10 @@ STAGES: dict[S, Callable[[Work, int], bool]] = {
     S.COMPARE_VOTES: votes.compare_votes,
     S.FIT_SHIFTS: votes.fit_shifts,
     S.BLEND_PRICES: votes.blend_prices,
+    S.PLACE_DISTINCT: postsolve.place_distinct,
+    S.COPY_TO_COINCIDENT: postsolve.copy_to_coincident,
+    S.COPY_ROW_PRICES: postsolve.copy_row_prices,
+    S.PRICE_WEIGHTLESS: postsolve.price_weightless,
     S.LIST_ENTRIES: export.list_entries,
     S.SORT_ENTRIES: export.sort_entries,
     S.MERGE_ENTRIES: export.merge_entries,
@@ -132,6 +137,11 @@ _BEGIN_LEVEL = _once(S.ADD_UP_COSTS, S.BEGIN_LEVEL)
 _PRICE = _on(B, S.FIND_RANGE, S.WEIGH_DEBTS, S.SETTLE_PRICES, S.FIND_DUALS, S.JUDGE)
 _IMPROVE = _once(S.CHOOSE_CUTS, S.FIND_BLOCKS, S.GROUP_ENTRIES, S.SOLVE_BLOCKS)
 _BLEND = _once(S.COMPARE_VOTES, S.FIT_SHIFTS, S.BLEND_PRICES)
+_UNMERGE = S.PLACE_DISTINCT, S.COPY_TO_COINCIDENT, S.SPLIT_PLAN
+_POSTSOLVE = {
+    A: _on(A, *_UNMERGE, S.PRICE_WEIGHTLESS),
+    B: _on(B, *_UNMERGE) + _on(A, S.FIND_RANGE, S.COPY_ROW_PRICES) + _on(B, S.PRICE_WEIGHTLESS),
+}
 _EXPORT = [
     *_once(S.LIST_ENTRIES, S.SORT_ENTRIES, S.MERGE_ENTRIES),
     *_on_each(S.CONVERT, S.PLACE_DUALS, S.PLACE_WEIGHTS, S.ADD_UP_DUALS),
@@ -193,7 +203,11 @@ class Transport:
         return self._go_on(steps)
 
     def conclude(self) -> bool:
-        return self._go_on(lambda: _EXPORT)
+        def steps() -> list[Step]:
+            merged = [k for k in (A, B) if len(self._state.sides[k].clouds) > 1]
+            return [step for side in merged for step in _POSTSOLVE[side]] + _EXPORT
+
+        return self._go_on(steps)
 
     def _go_on(self, steps: Callable[[], list[Step]]) -> bool:
         """Do a slice of the stage in hand. If there is none, begin with these steps."""

@@ -24,7 +24,7 @@ from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import R, Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
-REVISION = 4
+REVISION = 5
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
@@ -73,11 +73,6 @@ class Side:
     @property
     def cloud(self) -> Cloud:
         return self.clouds[-1]
-
-    @property
-    def is_restored(self) -> bool:
-        """Whether the points that were taken out are back."""
-        return len(self.clouds) == self.finest
 
     @property
     def levels_left(self) -> int:
@@ -197,6 +192,10 @@ class Stage(enum.Enum):
     COMPARE_VOTES = "compare votes"
     FIT_SHIFTS = "fit shifts"
     BLEND_PRICES = "blend prices"
+    PLACE_DISTINCT = "place distinct"
+    COPY_TO_COINCIDENT = "copy to coincident"
+    COPY_ROW_PRICES = "copy row prices"
+    PRICE_WEIGHTLESS = "price weightless"
     LIST_ENTRIES = "list entries"
     SORT_ENTRIES = "sort entries"
     MERGE_ENTRIES = "merge entries"

@@ -186,6 +186,27 @@ def test_duals_are_tight_at_weightless_points():
     assert max(slack.min(axis=0).max(), slack.min(axis=1).max()) < 1e-12
 
 
+@pytest.mark.parametrize("limits", ["weights_b", "capacity"])
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cityblock", "cosine", "haversine"])
+def test_merged_and_weightless_points_get_duals_without_a_new_pricing(metric, limits, monkeypatch):
+    monkeypatch.setattr("geomatch.solvers.transport.state.copy_rows", lambda width: 64)
+    a, b, weights_a, weights_b = weighted(900, 800)
+    a[:300], b[:200], weights_a[::7], weights_b[::5] = a[300:600], b[200], 0, 0
+    a[-4], b[-5] = ([170, -80], [171, -81]) if metric == "haversine" else ([1e9, 0], [0, -1e9])
+    assert weights_a[-4] == weights_b[-5] == 0
+    gaps, judge = [], solver.STAGES[Stage.JUDGE]
+
+    def noting(work, side):
+        assert all(len(own.clouds) > 1 for own in work.state.sides)
+        judge(work, side)
+        gaps.append(work.state.schedule.gap)
+        return True
+
+    monkeypatch.setitem(solver.STAGES, Stage.JUDGE, noting)
+    plan = certified(a, b, weights_a, metric=metric, **{limits: 2 * weights_b})
+    assert plan.gap == pytest.approx(gaps[-1], abs=1e-9)
+
+
 def test_the_barycentric_map():
     plan = geomatch.transport([0, 4, 9], [1, 3], weights_a=[3, 1, 0])
     np.testing.assert_allclose(plan.barycentric_map([1, 3]), [5 / 3, 3, np.nan])

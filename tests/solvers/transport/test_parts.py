@@ -10,10 +10,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from geomatch.geometry.costs import Space
-from geomatch.solvers.transport import export, patches, sinkhorn, subproblem
-from geomatch.solvers.transport.basis import Edges
+from geomatch.solvers.transport import export, patches, simplex, sinkhorn, subproblem
+from geomatch.solvers.transport.basis import Edges, new_edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
+from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 from geomatch.solvers.transport.stitching import Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Problem
 
@@ -70,6 +71,26 @@ def test_the_sparse_simplex_reaches_the_optimum(count, kept, has_spare, monkeypa
     optimum = ot.emd2(*given, costs)
     assert found.entries.costs @ found.masses == pytest.approx(optimum)
     assert bound(costs, found.prices, *given) == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("width", [0, 3, MAX_WIDTH])
+def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
+    problem, costs = block(200)
+    found = subproblem.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
+    tree = simplex.tree_of(200, found.entries, found.masses, found.prices)
+    simplex.optimise(tree, found.entries, (1.0, 1.0), 0, HERE.check)
+    tails, heads = np.indices(costs.shape, np.int32).reshape(2, -1)
+    edges, parents = Edges(tails, heads + np.int32(200), costs.ravel()), tree.basis.parent
+    potentials = tree.basis.potential
+    edges.costs[[5, 30_000]] = (potentials[edges.tails] - potentials[edges.heads])[
+        [5, 30_000]
+    ] - 0.1
+    gains = potentials[edges.tails] - potentials[edges.heads] - edges.costs > 0.05
+    listed = shortlist(tree.basis, tree.segments, edges, 0.05, width, new_edges(costs.size))
+    assert set(np.flatnonzero(gains)) <= set(200 * listed.tails + listed.heads - 200)
+    assert (parents[listed.tails] != listed.heads).all()
+    assert (parents[listed.heads] != listed.tails).all()
+    assert gains.sum() < len(listed.costs) < costs.size / (10 if width == 0 else 1)
 
 
 def solved_block(noise, has_spare=False):
