@@ -91,6 +91,7 @@ def order_some(
     cells: list[Cell],
     axis: int = WIDEST,
     finish: Callable[[NDArray[np.float64]], None] | None = None,
+    block_bytes: int | None = None,
 ) -> None:
     """Work on the last of the cells that are not in order, and update the list of them.
 
@@ -98,7 +99,7 @@ def order_some(
     no labels may have a quicker way to `finish` each block.
     """
     dim = sides[0].points.data.shape[1]
-    block = max(BLOCK_BYTES // (8 * dim), 4096)
+    block = max((block_bytes or BLOCK_BYTES) // (8 * dim), 4096)
     share = sum(side.points.rows for side in sides) // pool.workers
     task_rows = max(block, min(TASK_BYTES // (8 * dim), share))
 

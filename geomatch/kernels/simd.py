@@ -297,6 +297,12 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @primitive
+def count_bits(_: Any, bits: Any) -> Any:
+    """How many bits are set."""
+    return bits(bits), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@primitive
 def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
     """The same bits, of a vector or a scalar, as another type of the same width."""
     result = _Vector(dtype.dtype, value.lanes) if isinstance(value, _Vector) else dtype.dtype

@@ -23,7 +23,7 @@ from geomatch.solvers.transport import patches, schedule, sinkhorn, subproblem
 from geomatch.solvers.transport.basis import Edges, Floats
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import positions
-from geomatch.solvers.transport.indexing import Merge, put
+from geomatch.solvers.transport.indexing import Merge, distinct, put
 from geomatch.solvers.transport.partition import depths, is_whole
 from geomatch.solvers.transport.pricing import geometry_of, note_hints
 from geomatch.solvers.transport.sizes import BLOCK_SHARE, block_bytes
@@ -56,18 +56,9 @@ class _Nodes(NamedTuple):
     ends: NDArray[np.int32]
 
 
-def _distinct(values: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
-    """As `np.unique` with its inverse, but faster: each value is sorted with its place."""
-    keys = np.sort(values << 32 | np.arange(len(values)))
-    ranked, numbers = keys >> 32, np.empty(len(values), np.int32)
-    is_first = np.append(True, ranked[1:] != ranked[:-1])
-    numbers[keys & 0xFFFFFFFF] = np.cumsum(is_first, dtype=np.int32) - 1
-    return ranked[is_first], numbers
-
-
 def _nodes(geometry: Geometry | None, cloud: Cloud, ends: NDArray[np.int64]) -> _Nodes:
     """With a geometry, they are in the best order for its search. The spare row comes last."""
-    places, local = _distinct(ends)
+    places, local = distinct(ends)
     has_spare = int(places[0] == SPARE)
     points = cloud.points.take(places[has_spare:])
     order = geometry.ordered(points) if geometry else np.arange(len(points), dtype=np.int32)

@@ -15,7 +15,7 @@ from geomatch.solvers.transport.state import MASS, A, B, Table, Work
 
 DISTANCE = MASS + 1  # in the table that is sorted
 WIDTH = DISTANCE + 1
-MAX_SORTED = 1 << 20  # entries that are sorted at once if there is no cap, in a tenth of a second
+SORTED_BYTES = 1 << 22  # of entries, are sorted at once if there is no cap: faster than to split
 
 
 def list_entries(work: Work, _: int) -> bool:
@@ -51,13 +51,9 @@ def _sort_block(table: Floats) -> None:
 
 
 def sort_entries(work: Work, _: int) -> bool:
-    plan = work.state.plan
-    if work.pool.pager.budget is None and plan.count <= MAX_SORTED:
-        with work.pool.window(alone=True) as window:
-            _sort_block(window.rows(plan.rows, 0, plan.count, write=True))
-        return True
-    table = Labelled(plan.rows, work.state.spare_arrays[0])
-    return order_rows(work, [table], [0], axis=A, finish=_sort_block)
+    table = Labelled(work.state.plan.rows, work.state.spare_arrays[0])
+    size = SORTED_BYTES if work.pool.pager.budget is None else None
+    return order_rows(work, [table], [0], axis=A, finish=_sort_block, block_bytes=size)
 
 
 def _next_entries(work: Work) -> np.ndarray:

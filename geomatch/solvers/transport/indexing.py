@@ -1,4 +1,4 @@
-"""Write to paged arrays at scattered rows, with few tiles in memory."""
+"""Number scattered rows of paged arrays, and write to them with few tiles in memory."""
 
 import enum
 from typing import Any
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.paged import row
+from geomatch.kernels.simd import count_bits
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Spans, WorkerPool, copy_rows
 from geomatch_storage.paging import PagedArray
@@ -20,6 +21,30 @@ class Merge(enum.IntEnum):
     """What becomes of a row's old values. In a contest, the larger first field wins."""
 
     REPLACE, CONTEST, ADD = range(3)
+
+
+@kernel
+def _rank(
+    offsets: NDArray[np.int64], words: NDArray[np.int64], firsts: NDArray[Any], into: NDArray[Any]
+) -> int:
+    """Mark each offset in a bitmap, and count the marks before it. Returns the number of marks."""
+    for offset in offsets:
+        words[offset >> 6] |= 1 << (offset & 63)
+    count = 0
+    for word in range(len(words)):
+        firsts[word], count = count, count + count_bits(words[word])
+    for k, offset in enumerate(offsets):
+        into[k] = firsts[offset >> 6] + count_bits(words[offset >> 6] & ~(-1 << (offset & 63)))
+    return count
+
+
+def distinct(rows: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+    """As `np.unique` with its inverse, but with no sort."""
+    offsets, numbers = rows - rows.min(), np.empty(len(rows), np.int32)
+    words = np.zeros((int(offsets.max()) >> 6) + 1, np.int64)
+    values = np.empty(_rank(offsets, words, np.empty(len(words), np.int32), numbers), np.int64)
+    values[numbers] = rows
+    return values, numbers
 
 
 @kernel

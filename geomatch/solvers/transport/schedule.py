@@ -18,6 +18,7 @@ TIGHTENING_REACH = 8  # after the opening
 SINKHORN_REACH = 8
 FURTHER_REACHES = {3: 3, 4: 1.5}  # of the same again, by the rounds so far
 MAX_GAIN = 12  # in goals: an opening that gains more is not priced
+MAX_FIRST_GAP = 64  # in goals: the next level's first gap is seldom under a quarter of a level's
 GROWTH = 4
 MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
@@ -26,6 +27,7 @@ WHOLE_PASSES = 32  # between checkpoints, at first
 # The blocks in each round before a large, finest plan is solved whole, and their passes.
 # They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
 DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2, 2), 3
+COARSE_DOUBLING_BLOCKS = 4, 2  # the same on a coarse level, whose plan is smaller
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
 COARSE_SHARE = 0.5  # of eps; the rest is for the detail that finer levels add
@@ -107,6 +109,7 @@ def begin_level(work: Work, _: int) -> bool:
     state.schedule = Schedule(
         goal=goal,
         gap=before.gap,
+        first_gap=before.first_gap,
         planned_size=int(size),
         level_costs=before.level_costs,
     )
@@ -207,10 +210,13 @@ def _simplex_size(work: Work, gap: float) -> int:
 
 def _doubling_blocks(work: Work) -> tuple[int, ...]:
     """Those still to come before the whole plan. Earlier simplex rounds stand for the first."""
-    now, is_large = work.state.schedule, work.state.plan.count > sizes.MIN_BLOCKS * sizes.BLOCK_SIZE
-    if _levels_left(work) or not is_large or not now.rounds or _must_be_whole(work):
+    now, blocks = work.state.schedule, work.state.plan.count / sizes.BLOCK_SIZE
+    if not now.rounds or _must_be_whole(work):
         return ()
-    return DOUBLING_BLOCKS[min(now.simplex_rounds, 3) + now.doubling_rounds :]
+    if _levels_left(work):
+        return COARSE_DOUBLING_BLOCKS[now.doubling_rounds :] if blocks > 2 else ()
+    done = min(now.simplex_rounds, 3) + now.doubling_rounds
+    return DOUBLING_BLOCKS[done:] if blocks > sizes.MIN_BLOCKS else ()
 
 
 def _plan_round(work: Work, gap: float) -> None:
@@ -244,8 +250,11 @@ def is_worth_pricing(work: Work) -> bool:
     """Not if the opening has gained so much that its cuts alone must leave too large a gap.
 
     Nor while blocks double, since they stop far from their optimum, unless earlier prices will do.
+    Nor at the start of the finest level, if the one before began far from any goal.
     """
     now = work.state.schedule
+    if not now.rounds:
+        return bool(_levels_left(work)) or now.first_gap <= max(WILD_GAP, MAX_FIRST_GAP * now.goal)
     if now.treatment is Treatment.DOUBLING:
         return now.has_gone_back
     gain = now.cost - work.mean_cost
@@ -254,7 +263,8 @@ def is_worth_pricing(work: Work) -> bool:
 
 def plan_unpriced(work: Work, _: int) -> bool:
     """Go on to the next round without measuring the gap."""
-    work.state.schedule.cost = work.mean_cost
+    now = work.state.schedule
+    now.verdict, now.cost = Verdict.IMPROVE, work.mean_cost
     _plan_round(work, math.inf)
     return True
 

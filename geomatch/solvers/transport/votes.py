@@ -59,8 +59,10 @@ def compare_votes(work: Work, _: int) -> bool:
         weights, blocks, prices = _read(state.ballots, span)
         total, found = _total(weights), []
         for one, other in itertools.combinations(range(len(weights)), 2):
-            keys, link = np.unique(blocks[one] << 32 | blocks[other], return_inverse=True)
-            shared = weights[one] * weights[other] / total
+            pairs, shared = blocks[one] << 32 | blocks[other], weights[one] * weights[other] / total
+            firsts = np.flatnonzero(np.diff(pairs, prepend=-1))  # neighbours mostly share blocks
+            keys, link = np.unique(pairs[firsts], return_inverse=True)
+            link = link.repeat(np.diff(firsts, append=len(pairs)))
             sums = (np.bincount(link, x) for x in (shared, shared * (prices[other] - prices[one])))
             found.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, *sums]))
         return found

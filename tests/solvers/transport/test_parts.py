@@ -14,6 +14,7 @@ from geomatch.solvers.transport import export, patches, simplex, sinkhorn, subpr
 from geomatch.solvers.transport.basis import Edges, new_edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
+from geomatch.solvers.transport.indexing import distinct
 from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 from geomatch.solvers.transport.stitching import Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Problem
@@ -91,6 +92,12 @@ def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
     assert (parents[listed.tails] != listed.heads).all()
     assert (parents[listed.heads] != listed.tails).all()
     assert gains.sum() < len(listed.costs) < costs.size / (10 if width == 0 else 1)
+
+
+@pytest.mark.parametrize("spread", [1, 64, 65, 10**6])
+def test_distinct_rows_are_numbered_as_numpy_does(spread):
+    rows = np.random.default_rng(spread).integers(-1, spread, 3000)
+    assert all(map(np.array_equal, distinct(rows), np.unique(rows, return_inverse=True)))
 
 
 def solved_block(noise, has_spare=False):
