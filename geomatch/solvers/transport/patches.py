@@ -36,7 +36,9 @@ from geomatch.solvers.transport.dense_simplex import (
 from geomatch.solvers.transport.stitching import TRUST, Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, total_of
 
-PIVOT_SHARE = 0.3  # of the allowance: an edge that gains less does not enter
+# An edge that gains less than this share of the allowance does not enter a patch of so many
+# entries. A smaller patch leaves larger faults at its cuts, so its share is larger in proportion.
+PIVOT_SHARE, FULL_SIZE = 0.3, 1024
 GAIN_SHARE = 0.25  # of the allowance: a sweep that gains less is the last before Sinkhorn's
 VOTING_SWEEPS = 3  # the last ones; earlier patches are small, and saw a worse plan
 DECAY = 0.7  # of a vote's weight for each sweep since
@@ -288,7 +290,7 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
     column_masses = np.bincount(entries.heads - rows, masses).astype(np.float64)
     block = _Block(metric, problem.a, problem.b, rows, problem.prices, column_masses)
     allowance, cost = demand.allowance(entries, masses), total_of(entries.costs, masses)
-    tolerance, least_gain = PIVOT_SHARE * allowance, GAIN_SHARE * allowance * float(masses.sum())
+    least_gain = GAIN_SHARE * allowance * float(masses.sum())
     most = max(len(masses), min(2 * len(masses), MAX_ENTRIES * (rows + len(problem.b))))
     ballots: list[list[Votes]] = []
     for number, size in enumerate(demand.patch_sizes):
@@ -296,6 +298,7 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
         ends = entries.tails, entries.heads - np.int32(rows)
         places = positions(problem.a, problem.b, *ends, seed * len(demand.patch_sizes) + number)
         patches = _Patches(entries, masses, places, *cut(places, size))
+        tolerance = PIVOT_SHARE * allowance * FULL_SIZE / size
         found, moved, votes = _sweep(block, patches, size, tolerance, host)
         ballots = [*ballots, votes][-VOTING_SWEEPS:] if demand.slack is None else []
         if len(moved) <= most:
