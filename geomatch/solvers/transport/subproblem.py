@@ -12,7 +12,9 @@ from geomatch.solvers.transport.costing import Geometry, Targets
 from geomatch.solvers.transport.simplex import noise_of, optimise, support, tree_of
 
 ROW_RANKS, COLUMN_RANKS = 4, 3  # edges from each pricing: fewer need more passes, more are idle
+NEIGHBOURS = 8  # of a row's column, to which it gets edges if the first prices are wild
 HEAVY = 16  # entries: a row with more may lack more edges than its own search finds
+WILD_SLACK = 1.0  # of the cost
 PIVOT_SHARE = 0.5  # of the allowance: an edge that gains less does not enter
 PIVOTS_A_NODE = 0.25  # between pricings: later ones would be undone by the edges that are lacking
 MIN_PIVOTS = 1000  # the same, so that a small problem takes few passes
@@ -138,7 +140,9 @@ class _Pricer:
 
     def __init__(self, geometry: Geometry, problem: Problem, host: Host) -> None:
         self._points, self._rows = len(problem.a), len(problem.a) + problem.has_spare
-        self._from_rows = _Search(Targets(geometry, problem.b), problem.a, ROW_RANKS, host)
+        self._geometry, self._problem, self._host = geometry, problem, host
+        self._columns = Targets(geometry, problem.b)
+        self._from_rows = _Search(self._columns, problem.a, ROW_RANKS, host)
         self._from_columns = _Search(Targets(geometry, problem.a), problem.b, COLUMN_RANKS, host)
 
     def price(
@@ -169,6 +173,21 @@ class _Pricer:
         )
         return total_of(slacks, masses), found
 
+    def to_neighbours(self) -> Edges:
+        """From each row to the columns around its heaviest, as in Schmitzer's shielding.
+
+        Under wild prices, all the best edges go to a few far columns, and are soon replaced.
+        """
+        a, b, _, entries, masses = self._problem[:5]
+        heaviest, order = np.empty(self._rows, np.int32), np.argsort(masses, kind="stable")
+        heaviest[entries.tails[order]] = entries.heads[order] - self._rows
+        heaviest = heaviest[: len(a)]
+        search = _Search(self._columns, b.take(heaviest, axis=0), NEIGHBOURS, self._host)
+        rows, columns, _ = search(np.zeros(len(b)), heaviest, 0.0, None)[1]
+        return Edges(
+            rows, columns + np.int32(self._rows), self._geometry.costs(a, b, rows, columns)
+        )
+
 
 def _nearest_to_entering(edges: Edges, potentials: Floats, most: int) -> Edges:
     """About `most` of the edges: those of least reduced cost."""
@@ -194,6 +213,8 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
         nodes = len(basis.parent) * max(number / HASTY_PASSES, 1)
+        if is_quick and not number and slack > WILD_SLACK * total_of(entries.costs, masses):
+            found.append(pricer.to_neighbours())
         found.append(_nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes)))
         edges, found = joined(found), []  # their room is needed for the shortlist
         most = int(PIVOTS_A_NODE * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
