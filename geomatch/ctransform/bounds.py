@@ -4,6 +4,8 @@ The better of two bounds. One adds the distance to the box to its cheapest price
 the plane under the prices against the cost's own slope; on long edges the two nearly cancel.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geomatch.ctransform.nodes import CENTRE, CHEAPEST, PLANE, child_at, node_width
@@ -12,6 +14,7 @@ from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     CHEBYSHEV,
     CITYBLOCK,
+    EUCLIDEAN,
     HAVERSINE,
     LANES,
     MINKOWSKI,
@@ -38,6 +41,15 @@ from geomatch.kernels.simd import (
 
 _SHORTEST = 2.0**-480  # below this a square underflows, and a direction means nothing
 _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit towards 2
+_FROM_AFAR = -1  # as a metric's kind: Euclidean, with the closer bound
+
+
+class Siblings(NamedTuple):
+    """`size` children of a node from its `first` on, other than the `skipped` one."""
+
+    first: Memory
+    size: int
+    skipped: int
 
 
 @inline
@@ -86,14 +98,14 @@ def _euclidean_from_afar(dim: int, ratio: float, packet: Memory, node: Memory) -
 
 
 @inline
-def _separable(metric: Metric, packet: Memory, node: Memory) -> Lanes:
+def _separable(kind: int, dim: int, packet: Memory, node: Memory) -> Lanes:
     """A cost that is a sum over the axes has its exact minimum found on each."""
-    dim, boxed, sloped = metric.dim, splat(node[CHEAPEST], LANES), splat(node[PLANE], LANES)
+    boxed, sloped = splat(node[CHEAPEST], LANES), splat(node[PLANE], LANES)
     for axis in range(dim):
         offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
         half, slope = node[CENTRE + dim + axis], node[CENTRE + 2 * dim + axis]
         beyond = maximum(absolute(offset) - half, 0.0)
-        if metric.kind == SQEUCLIDEAN:
+        if kind == SQEUCLIDEAN:
             best = minimum(maximum(0.5 * slope - offset, -half), half)
             boxed += beyond * beyond
             sloped += (offset + best) * (offset + best) - best * slope
@@ -108,8 +120,6 @@ def _separable(metric: Metric, packet: Memory, node: Memory) -> Lanes:
 
 @subroutine
 def _other(metric: Metric, packet: Memory, node: Memory) -> Lanes:
-    if metric.kind == SQEUCLIDEAN or metric.kind == CITYBLOCK:
-        return _separable(metric, packet, node)
     dim, offsets, beyond = metric.dim, scratch(np.float64, PACKET), scratch(np.float64, PACKET)
     for axis in range(dim):
         offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
@@ -167,12 +177,38 @@ def _minkowski(metric: Metric, packet: Memory, node: Memory) -> Lanes:
 
 
 @inline
-def _euclidean_bounds(
-    dim: int, ratio: float, packet: Memory, nodes: Memory, count: int, skipped: int, bounds: Memory
+def _bounds(
+    kind: int, dim: int, ratio: float, packet: Memory, nodes: Siblings, into: Memory
 ) -> None:
-    for k in range(count):
-        node = pointer(nodes, child_at(k, skipped) * node_width(dim))
-        store(bounds, k * LANES, _euclidean(dim, ratio, packet, node))
+    for k in range(nodes.size):
+        node = pointer(nodes.first, child_at(k, nodes.skipped) * node_width(dim))
+        if kind == EUCLIDEAN:
+            store(into, k * LANES, _euclidean(dim, ratio, packet, node))
+        elif kind == _FROM_AFAR:
+            store(into, k * LANES, _euclidean_from_afar(dim, ratio, packet, node))
+        else:
+            store(into, k * LANES, _separable(kind, dim, packet, node))
+
+
+@inline
+def _unrolled(
+    kind: int, dim: int, ratio: float, packet: Memory, nodes: Siblings, into: Memory
+) -> None:
+    """With a constant, the loops over the axes are unrolled."""
+    if dim == 2:
+        _bounds(kind, 2, ratio, packet, nodes, into)
+    elif dim == 3:
+        _bounds(kind, 3, ratio, packet, nodes, into)
+    else:
+        _bounds(kind, dim, ratio, packet, nodes, into)
+
+
+@subroutine
+def _separable_bounds(metric: Metric, packet: Memory, nodes: Siblings, into: Memory) -> None:
+    if metric.kind == SQEUCLIDEAN:
+        _unrolled(SQEUCLIDEAN, metric.dim, 1.0, packet, nodes, into)
+    else:
+        _unrolled(CITYBLOCK, metric.dim, 1.0, packet, nodes, into)
 
 
 @inline
@@ -186,39 +222,24 @@ def is_far(dim: int, packet: Memory, leaf: Memory) -> bool:
 
 
 @subroutine
-def bounds_from_afar(
-    dim: int, ratio: float, packet: Memory, nodes: Memory, count: int, skipped: int, bounds: Memory
-) -> None:
+def bounds_from_afar(dim: int, ratio: float, packet: Memory, nodes: Siblings, into: Memory) -> None:
     """As `first_bounds`, for a metric that they take as Euclidean, and points with long pairs."""
-    for k in range(count):
-        node = pointer(nodes, child_at(k, skipped) * node_width(dim))
-        if dim == 3:
-            store(bounds, k * LANES, _euclidean_from_afar(3, ratio, packet, node))
-        else:
-            store(bounds, k * LANES, _euclidean_from_afar(dim, ratio, packet, node))
+    _unrolled(_FROM_AFAR, dim, ratio, packet, nodes, into)
 
 
 @inline
 def first_bounds(
-    metric: Metric,
-    ratio: float,
-    packet: Memory,
-    nodes: Memory,
-    count: int,
-    skipped: int,
-    bounds: Memory,
+    metric: Metric, ratio: float, packet: Memory, nodes: Siblings, into: Memory
 ) -> None:
-    """For `count` siblings, other than the `skipped` one. `ratio` is the metric's `least_ratio`."""
-    if metric.kind in (SQEUCLIDEAN, CITYBLOCK, CHEBYSHEV):
-        for k in range(count):
-            node = pointer(nodes, child_at(k, skipped) * node_width(metric.dim))
-            store(bounds, k * LANES, _other(metric, packet, node))
-    elif metric.dim == 2:  # a constant, so that the loops over the axes are unrolled
-        _euclidean_bounds(2, ratio, packet, nodes, count, skipped, bounds)
-    elif metric.dim == 3:
-        _euclidean_bounds(3, ratio, packet, nodes, count, skipped, bounds)
+    """`ratio` is the metric's `least_ratio`."""
+    if metric.kind in (SQEUCLIDEAN, CITYBLOCK):
+        _separable_bounds(metric, packet, nodes, into)
+    elif metric.kind == CHEBYSHEV:
+        for k in range(nodes.size):
+            node = pointer(nodes.first, child_at(k, nodes.skipped) * node_width(metric.dim))
+            store(into, k * LANES, _other(metric, packet, node))
     else:
-        _euclidean_bounds(metric.dim, ratio, packet, nodes, count, skipped, bounds)
+        _unrolled(EUCLIDEAN, metric.dim, ratio, packet, nodes, into)
 
 
 @subroutine

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomatch.ctransform.bounds import (
+    Siblings,
     bounds_from_afar,
     closer_bound,
     first_bounds,
@@ -162,10 +163,11 @@ def search(
             bottom, first = size, node * FANOUT
             children = row(tree.nodes, tree.starts[depth - 1] + first, width)
             count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
+            siblings = Siblings(children, count, skipped)
             if is_long:
-                bounds_from_afar(metric.dim, ratio, packet, children, count, skipped, values)
+                bounds_from_afar(metric.dim, ratio, packet, siblings, values)
             else:
-                first_bounds(metric, ratio, packet, children, count, skipped, values)
+                first_bounds(metric, ratio, packet, siblings, values)
             may_be_beyond = _may_meet_limit(
                 tree, tree.starts[depth] + node, width, maximum(cut, best)
             )

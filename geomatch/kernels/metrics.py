@@ -127,18 +127,25 @@ def _sum_axes(kind: int, dim: int, packet: Memory, run: Memory, costs: Memory) -
 
 
 @inline
+def _unrolled(kind: int, dim: int, packet: Memory, run: Memory, sums: Memory) -> None:
+    """With a constant, the loop over the axes is unrolled."""
+    if dim == 2:
+        _sum_axes(kind, 2, packet, run, sums)
+    elif dim == 3:
+        _sum_axes(kind, 3, packet, run, sums)
+    else:
+        _sum_axes(kind, dim, packet, run, sums)
+
+
+@inline
 def sums_to_run(metric: Metric, packet: Memory, run: Memory, sums: Memory) -> None:
     """As `costs_to_run`, but a metric that needs a root gets the squared Euclidean distances."""
     if metric.kind == CITYBLOCK:
-        _sum_axes(CITYBLOCK, metric.dim, packet, run, sums)
+        _unrolled(CITYBLOCK, metric.dim, packet, run, sums)
     elif metric.kind == CHEBYSHEV:
         _sum_axes(CHEBYSHEV, metric.dim, packet, run, sums)
-    elif metric.dim == 2:  # a constant, so that the loop over the axes is unrolled
-        _sum_axes(SQEUCLIDEAN, 2, packet, run, sums)
-    elif metric.dim == 3:
-        _sum_axes(SQEUCLIDEAN, 3, packet, run, sums)
     else:
-        _sum_axes(SQEUCLIDEAN, metric.dim, packet, run, sums)
+        _unrolled(SQEUCLIDEAN, metric.dim, packet, run, sums)
 
 
 @inline
