@@ -24,10 +24,9 @@ MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patche
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
 BLOCK_PASSES = 16  # of pricing, at most: a block that stops far from its optimum has wild prices
 WHOLE_PASSES = 32  # between checkpoints, at first
-# The blocks in each round before a large, finest plan is solved whole, and their passes.
+# The blocks in each round before a large plan is solved whole, and their passes.
 # They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
 DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2), 3
-COARSE_DOUBLING_BLOCKS = 4, 2  # the same on a coarse level, whose plan is smaller
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
 COARSE_SHARE = 0.5  # of eps; the rest is for the detail that finer levels add
@@ -170,7 +169,8 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
     if last is Treatment.SIMPLEX:
         return Treatment.SINKHORN if is_near else Treatment.SIMPLEX
     if last is not Treatment.PATCHES:
-        is_near = not now.simplex_rounds and gap <= FURTHER_REACHES.get(now.rounds, 0) * now.goal
+        reach = FURTHER_REACHES.get(now.rounds + _has_few_blocks(work), 0)
+        is_near = not now.simplex_rounds and gap <= reach * now.goal
     return Treatment.PATCHES_AND_SINKHORN if is_near else Treatment.SIMPLEX
 
 
@@ -186,21 +186,18 @@ def _must_be_whole(work: Work) -> bool:
     return bool(is_wide or work.state.schedule.whole_rounds or not precision(work))
 
 
-def _should_give_up_blocks(work: Work, gap: float) -> bool:
-    """A plan of a few blocks is solved whole in the time of a few more rounds that may fail."""
-    now, count = work.state.schedule, work.state.plan.count
-    is_few = count <= 2 * GROWTH * sizes.BLOCK_SIZE  # the next size is then the whole plan
-    if not is_few or _levels_left(work) or not now.rounds or _must_be_whole(work):
-        return False
-    return gap > WILD_GAP or now.simplex_rounds > 0
+def _has_few_blocks(work: Work) -> bool:
+    """Such a finest plan is solved whole in the time of a few more rounds, which may fail."""
+    return not _levels_left(work) and work.state.plan.count <= 2 * GROWTH * sizes.BLOCK_SIZE
 
 
-def _simplex_size(work: Work, gap: float) -> int:
+def _simplex_size(work: Work) -> int:
     """Blocks grow when they stall, up to the whole plan."""
     state, now = work.state, work.state.schedule
     if now.doubling_rounds:
         return WHOLE
-    if _is_stalling(now.gaps, now.goal) or _should_give_up_blocks(work, gap):
+    gives_up = now.rounds and _has_few_blocks(work) and not _must_be_whole(work)
+    if gives_up or _is_stalling(now.gaps, now.goal):
         now.planned_size, now.gaps = now.planned_size * GROWTH, []
         if now.best_bound > max(state.bound, 0):
             state.prices, state.ballots = now.best_prices, []
@@ -210,13 +207,12 @@ def _simplex_size(work: Work, gap: float) -> int:
 
 def _doubling_blocks(work: Work) -> tuple[int, ...]:
     """Those still to come before the whole plan. Earlier simplex rounds stand for the first."""
-    now, blocks = work.state.schedule, work.state.plan.count / sizes.BLOCK_SIZE
-    if not now.rounds or _must_be_whole(work):
+    now, blocks = work.state.schedule, sum(x.size for x in work.clouds) / sizes.BLOCK_SIZE
+    if not now.rounds or _must_be_whole(work) or blocks <= 2:
         return ()
-    if _levels_left(work):
-        return COARSE_DOUBLING_BLOCKS[now.doubling_rounds :] if blocks > 2 else ()
-    done = min(now.simplex_rounds, 3) + now.doubling_rounds
-    return DOUBLING_BLOCKS[done:] if blocks > sizes.MIN_BLOCKS else ()
+    is_large = blocks > sizes.MIN_BLOCKS and not _levels_left(work)
+    counts = DOUBLING_BLOCKS if is_large else DOUBLING_BLOCKS[-2:]
+    return counts[min(now.simplex_rounds, len(counts) - 1) + now.doubling_rounds :]
 
 
 def _plan_round(work: Work, gap: float) -> None:
@@ -230,7 +226,7 @@ def _plan_round(work: Work, gap: float) -> None:
     if now.is_damped:
         state.prices, now.gap = now.best_prices, best_gap
     is_simplex = now.treatment is Treatment.SIMPLEX
-    now.block_size = _simplex_size(work, best_gap) if is_simplex else sizes.PATCHED_SIZE
+    now.block_size = _simplex_size(work) if is_simplex else sizes.PATCHED_SIZE
     if now.block_size == WHOLE and (counts := _doubling_blocks(work)):
         now.treatment, now.block_size = Treatment.DOUBLING, -(-state.plan.count // counts[0])
         now.doubling_rounds += 1
