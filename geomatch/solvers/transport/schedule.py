@@ -18,7 +18,7 @@ TIGHTENING_REACH = 8  # after the opening
 SINKHORN_REACH = 8
 FURTHER_REACHES = {3: 3, 4: 1.5}  # of the same again, by the rounds so far
 MAX_GAIN = 12  # in goals: an opening that gains more is not priced
-MAX_FIRST_GAP = 64  # in goals: the next level's first gap is seldom under a quarter of a level's
+TIGHTENING_GAIN = 0.95  # of the gap: if more is left, it is not repeated
 GROWTH = 4
 MAX_ROWS_A_SITE, ROOMY = 16, 1.5  # with more rows, and so much capacity, patches are no faster
 MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever eps
@@ -108,7 +108,6 @@ def begin_level(work: Work, _: int) -> bool:
     state.schedule = Schedule(
         goal=goal,
         gap=before.gap,
-        first_gap=before.first_gap,
         planned_size=int(size),
         level_costs=before.level_costs,
     )
@@ -234,10 +233,15 @@ def _plan_round(work: Work, gap: float) -> None:
     now.simplex_rounds += now.treatment is Treatment.SIMPLEX
 
 
-def _should_tighten(work: Work, gap: float) -> bool:
-    """Before the second round, the plan is seldom good enough for that to help."""
+def _should_tighten(work: Work, gap: float, before: float | None) -> bool:
+    """Before the second round, the plan is seldom good enough for that to help.
+
+    A round on the whole plan is so slow that tightening is repeated while it gains.
+    """
     now = work.state.schedule
-    if now.is_tightened or now.block_size == WHOLE or not now.rounds:
+    if now.is_tightened:
+        return now.block_size == WHOLE and gap < TIGHTENING_GAIN * (before or 0.0)
+    if now.is_exhausted or not now.rounds:
         return False
     return now.rounds > 1 or gap <= TIGHTENING_REACH * now.goal
 
@@ -246,11 +250,8 @@ def is_worth_pricing(work: Work) -> bool:
     """Not if the opening has gained so much that its cuts alone must leave too large a gap.
 
     Nor while blocks double, since they stop far from their optimum, unless earlier prices will do.
-    Nor at the start of the finest level, if the one before began far from any goal.
     """
     now = work.state.schedule
-    if not now.rounds:
-        return bool(_levels_left(work)) or now.first_gap <= max(WILD_GAP, MAX_FIRST_GAP * now.goal)
     if now.treatment is Treatment.DOUBLING:
         return now.has_gone_back
     gain = now.cost - work.mean_cost
@@ -259,8 +260,7 @@ def is_worth_pricing(work: Work) -> bool:
 
 def plan_unpriced(work: Work, _: int) -> bool:
     """Go on to the next round without measuring the gap."""
-    now = work.state.schedule
-    now.verdict, now.cost = Verdict.IMPROVE, work.mean_cost
+    work.state.schedule.cost = work.mean_cost
     _plan_round(work, math.inf)
     return True
 
@@ -268,9 +268,10 @@ def plan_unpriced(work: Work, _: int) -> bool:
 def judge(work: Work, _: int) -> bool:
     """Measure the gap, and give the verdict."""
     state, now = work.state, work.state.schedule
-    now.gap = gap = _gap(state.cost, state.bound)
+    before, gap = now.gap, _gap(state.cost, state.bound)
+    now.gap = gap
     now.first_gap = now.first_gap if now.rounds else gap
-    now.whole_rounds += now.block_size == WHOLE
+    now.whole_rounds += now.block_size == WHOLE and not now.is_tightened
     is_idle = now.is_exhausted and work.mean_cost > now.cost / 2
     now.idle_rounds, now.cost = (now.idle_rounds + 1) * is_idle, work.mean_cost
     if state.bound > now.best_bound:
@@ -278,7 +279,7 @@ def judge(work: Work, _: int) -> bool:
     if _is_over(work, gap):
         now.verdict = Verdict.REFINE if sides_to_refine(work) else Verdict.SOLVED
         now.level_costs.append(now.cost)
-    elif _should_tighten(work, gap):
+    elif _should_tighten(work, gap, before):
         now.verdict, now.is_tightened = Verdict.TIGHTEN, True
     else:
         now.verdict = Verdict.IMPROVE

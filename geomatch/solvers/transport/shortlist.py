@@ -47,7 +47,8 @@ def _list_edges(
     whole, parents, count = pointer(potentials, 0), pointer(basis.parent, 0), 0
     for edge in range(len(edges.costs)):
         tail, head, cost = tails[edge], heads[edge], costs[edge]
-        if cost + whole[head] - whole[tail] < pointer(margins, 0)[tail >> bits]:
+        margin = pointer(margins, 0)[tail >> bits]
+        if margin > 0 and cost + whole[head] - whole[tail] < margin:
             into.tails[count], into.heads[count], into.costs[count] = tail, head, cost
             count += (parents[tail] != head) & (parents[head] != tail)
     return count

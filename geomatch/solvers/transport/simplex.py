@@ -26,7 +26,7 @@ from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 MAX_WORK = 1 << 25  # edges and nodes visited in one call of the kernel: about a tenth of a second
 NOISE = 2.0**-46  # of the largest potential: a smaller reduced cost may be rounding error
 SEARCH = 0.05  # times the root of the number of edges, are compared for each pivot
-LOOKS = 1  # times the number of edges, are compared before the shortlist is made anew
+LOOKS = 4  # times the number of edges, are compared before the shortlist is made anew
 FIRST_WIDTH = 2  # of a shortlist
 MAX_EDGES_A_PIVOT = 2000  # if a shortlist yields fewer pivots, the tolerance falls early
 
@@ -228,6 +228,6 @@ def optimise(
             if tolerance == last or most - left > most // 2:
                 break
             tolerance = max(tolerance / 4, last)
-        # A list should last about as long as it takes to make.
+        # A list that runs out early is not worth the time that it takes to make.
         width = min(max(width + (2 * looks > LOOKS * count) - (looks <= 0), 0), MAX_WIDTH)
     _lay_out(tree)

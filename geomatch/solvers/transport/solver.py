@@ -134,8 +134,7 @@ _REFINE_B = [
 ]
 _TIGHTEN = _once(S.FIND_RANGE, S.PRICE_ROWS, S.HINT_COLUMNS, S.INTERPOLATE_PRICES)
 _BEGIN_LEVEL = _once(S.ADD_UP_COSTS, S.BEGIN_LEVEL)
-_SETTLE = _on(B, S.FIND_RANGE, S.WEIGH_DEBTS, S.SETTLE_PRICES)
-_PRICE = _SETTLE + _on(B, S.FIND_DUALS, S.JUDGE)
+_PRICE = _on(B, S.FIND_RANGE, S.WEIGH_DEBTS, S.SETTLE_PRICES, S.FIND_DUALS, S.JUDGE)
 _IMPROVE = _once(S.CHOOSE_CUTS, S.FIND_BLOCKS, S.GROUP_ENTRIES, S.SOLVE_BLOCKS)
 _BLEND = _once(S.COMPARE_VOTES, S.FIT_SHIFTS, S.BLEND_PRICES)
 _UNMERGE = S.PLACE_DISTINCT, S.COPY_TO_COINCIDENT, S.SPLIT_PLAN
@@ -175,12 +174,10 @@ class Transport:
 
     def repair(self) -> bool:
         def steps() -> list[Step]:
-            if not self._state.plan.count:
-                line = _once(S.PRICE_LINE) if levels.is_line(self._work) else []
-                return _PREPARE + line + _BEGIN_LEVEL + _PRICE
-            if schedule.is_worth_pricing(self._work):
-                return _PRICE
-            return _SETTLE * (not self._state.schedule.rounds) + _once(S.PLAN_UNPRICED)
+            if self._state.plan.count:
+                return _PRICE if schedule.is_worth_pricing(self._work) else _once(S.PLAN_UNPRICED)
+            line = _once(S.PRICE_LINE) if levels.is_line(self._work) else []
+            return _PREPARE + line + _BEGIN_LEVEL + _PRICE
 
         return self._go_on(steps)
 

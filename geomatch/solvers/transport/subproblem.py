@@ -21,6 +21,7 @@ MIN_PIVOTS = 1000  # the same, so that a small problem takes few passes
 KEPT_EDGES = 6  # for each node, from one pricing to the next
 HASTY_PASSES = 4  # after so many, both limits grow: long edges make each pass gain little
 MAX_QUICK_DIMENSIONS = 3  # above it pricing takes the time, so each pass pivots to its end
+STALL_SHARE = 0.005  # of the allowance: passes that gain less together have stalled
 SEARCH_SHARE = 0.125  # of the allowance: a target that gains less may be overlooked
 
 
@@ -197,6 +198,19 @@ def _nearest_to_entering(edges: Edges, potentials: Floats, most: int) -> Edges:
     return edges.at(np.flatnonzero(reduced <= np.partition(reduced, most)[most]))
 
 
+def _is_stalled(history: list[tuple[float, float]], demand: Demand, allowed: float) -> bool:
+    """Whether an eighth of the passes have neither halved the slack nor cut the cost by much.
+
+    The plan is then as good as it need be, and tightening mends its prices sooner than pivots do.
+    """
+    patience = max(demand.passes // 8, HASTY_PASSES)
+    if len(history) <= patience:
+        return False
+    costs, slacks = zip(*history, strict=True)
+    is_level = costs[-1 - patience] - costs[-1] < STALL_SHARE * allowed
+    return is_level and min(slacks[-patience:]) > min(slacks[:-patience]) / 2
+
+
 def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
     """Price and pivot in turn. The basis is kept throughout."""
     rows, pricer = len(problem.a) + problem.has_spare, _Pricer(geometry, problem, host)
@@ -204,6 +218,7 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
     edges, mass = entries, float(masses.sum(where=entries.tails < len(problem.a)))
     tree, is_exhausted = tree_of(rows, entries, masses, prices), False
     basis, is_quick = tree.basis, geometry.space.metric.dim <= MAX_QUICK_DIMENSIONS
+    history: list[tuple[float, float]] = []  # the cost and the slack at each pricing
     for number in range(demand.passes):
         allowance = demand.allowance(entries, masses)
         least_gain = max(PIVOT_SHARE * allowance, 2 * noise_of(basis))
@@ -212,8 +227,11 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         is_exhausted = bool(number) and not any(len(part.costs) for part in found)
         if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
             break
+        history.append((cost := total_of(entries.costs, masses), slack))
+        if _is_stalled(history, demand, allowance * mass):
+            break
         nodes = len(basis.parent) * max(number / HASTY_PASSES, 1)
-        if is_quick and not number and slack > WILD_SLACK * total_of(entries.costs, masses):
+        if is_quick and not number and slack > WILD_SLACK * cost:
             found.append(pricer.to_neighbours())
         found.append(_nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes)))
         edges, found = joined(found), []  # their room is needed for the shortlist

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import geomatch
 from geomatch.geometry import heavy_tails
-from geomatch.solvers.transport import schedule, sinkhorn, sizes, solver
-from geomatch.solvers.transport.state import Stage, Treatment
+from geomatch.solvers.transport import schedule, sinkhorn, sizes, solver, subproblem
+from geomatch.solvers.transport.state import Stage, Treatment, Verdict
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
 
@@ -83,6 +83,26 @@ def test_blocks_double_up_to_the_whole_plan_for_a_copy_that_lacks_a_few(rounds, 
     against_pot(a[15:], a + b / 1000, metric="sqeuclidean")
     doubling = [(Treatment.DOUBLING, count) for count in schedule.DOUBLING_BLOCKS]
     assert rounds[2:] == [*doubling, (Treatment.SIMPLEX, 1)]
+
+
+def test_a_whole_solve_that_stalls_is_tightened_and_goes_on(monkeypatch):
+    verdicts = []
+
+    def noting(work, side):
+        schedule.judge(work, side)
+        now = work.state.schedule
+        if now.whole_rounds and not work.state.sides[0].levels_left:
+            verdicts.append((now.whole_rounds, now.verdict))
+        return True
+
+    def is_stalled(history, demand, allowed):
+        return len(history) > demand.passes // 32
+
+    monkeypatch.setattr(subproblem, "_is_stalled", is_stalled)
+    monkeypatch.setitem(solver.STAGES, Stage.JUDGE, noting)
+    against_pot(*weighted(1500), eps=1e-5)
+    assert verdicts[:2] == [(1, Verdict.TIGHTEN)] * 2
+    assert (1, Verdict.IMPROVE) in verdicts
 
 
 def test_heavy_tails_are_ordered_apart_in_levels_and_in_blocks(monkeypatch):

@@ -94,6 +94,27 @@ def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
     assert gains.sum() < len(listed.costs) < costs.size / (10 if width == 0 else 1)
 
 
+def test_rows_get_edges_to_the_columns_around_their_heaviest():
+    problem, costs = block(200, has_spare=True)
+    problem = problem._replace(masses=np.random.default_rng(0).permutation(600) + 1)
+    edges = subproblem._Pricer(geometry(), problem, HERE).to_neighbours()
+    np.testing.assert_allclose(edges.costs, costs[edges.tails, edges.heads - 201])
+    for row in range(200):
+        own = np.where(problem.entries.tails == row, problem.masses, 0).argmax()
+        apart = cdist(problem.b[[problem.entries.heads[own] - 201]], problem.b)[0]
+        assert set(edges.heads[edges.tails == row] - 201) == set(apart.argsort()[:8])
+
+
+@pytest.mark.parametrize(
+    ("gain", "ratio", "passes", "expected"),
+    [(0, 1, 32, True), (0, 1, 64, False), (0.1, 1, 32, False), (0, 0.8, 32, False)],
+)
+def test_a_solve_stalls_if_neither_cost_nor_slack_falls(gain, ratio, passes, expected):
+    history = [(100 - gain * number, ratio**number) for number in range(6)]
+    demand = Demand(0.01, 1.0, 0.0, passes, (), None)
+    assert subproblem._is_stalled(history, demand, 1.0) == expected
+
+
 @pytest.mark.parametrize("spread", [1, 64, 65, 10**6])
 def test_distinct_rows_are_numbered_as_numpy_does(spread):
     rows = np.random.default_rng(spread).integers(-1, spread, 3000)
