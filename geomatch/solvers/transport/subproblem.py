@@ -208,7 +208,7 @@ def _is_stalled(history: list[tuple[float, float]], demand: Demand, allowed: flo
         return False
     costs, slacks = zip(*history, strict=True)
     is_level = costs[-1 - patience] - costs[-1] < STALL_SHARE * allowed
-    return is_level and min(slacks[-patience:]) > min(slacks[:-patience]) / 2
+    return bool(is_level and min(slacks[-patience:]) > min(slacks[:-patience]) / 2)
 
 
 def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> Outcome:
