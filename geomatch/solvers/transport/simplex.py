@@ -216,9 +216,11 @@ def optimise(
     """
     _lay_out(tree)
     count, left, width = len(edges.costs), most, FIRST_WIDTH
-    tolerance, last = (max(given, tolerances[1], noise_of(tree.basis)) for given in tolerances)
+    tolerance, last = tolerances
     batch, room = max(16, int(SEARCH * math.sqrt(count))), new_edges(count)
     while left:
+        last = max(last, noise_of(tree.basis))  # the potentials may have grown
+        tolerance = max(tolerance, last)
         listed = shortlist(tree.basis, tree.segments, edges, tolerance, width, room)
         start, before, looks = 0, left, LOOKS * count
         while start >= 0 and left and looks > 0:
