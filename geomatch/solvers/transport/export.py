@@ -9,8 +9,8 @@ from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.indexing import permute
-from geomatch.solvers.transport.levels import order_rows
 from geomatch.solvers.transport.masses import column_of, read_weights, to_user
+from geomatch.solvers.transport.ordering import order_rows
 from geomatch.solvers.transport.state import MASS, A, B, Table, Work
 
 DISTANCE = MASS + 1  # in the table that is sorted

@@ -1,23 +1,26 @@
-"""Put each side in kd order, and build ever coarser clouds over it."""
+"""Build ever coarser clouds over each side.
 
-from typing import Any
+A point stands for a group of neighbours in kd order. A group that spans a gap, as between two
+clusters or two arcs of a curve, would put its mass where there is none. The plan would then be
+wrong at long range, which the simplex mends only by many long pivots. So such groups are dissolved.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.geometry import heavy_tails
-from geomatch.geometry.costs import largest_magnitude
-from geomatch.geometry.dimension import prefers_dense
 from geomatch.geometry.hashes import point_hashes
-from geomatch.geometry.kd_order import Cell, order_some
-from geomatch.geometry.kd_order import Side as Labelled
 from geomatch.kernels.metrics import HAVERSINE
-from geomatch.runtime.snapshots import ABSENT
-from geomatch.solvers.transport.indexing import permute
-from geomatch.solvers.transport.masses import BOUNDLESS, column_of, note_weights, read_weights
-from geomatch.solvers.transport.state import A, B, Cloud, Work
+from geomatch.kernels.pair_costs import row_costs
+from geomatch.runtime.tasks import Span
+from geomatch.solvers.transport import ordering
+from geomatch.solvers.transport.basis import Floats, Masses
+from geomatch.solvers.transport.state import Cloud, Work
 
 GROUP = 4  # points under one of the next level
+# A group is dissolved if its error is so many times that of all but the worst one in `RARITY`.
+MAX_ERROR, RARITY = 4.0, 16
 MIN_DITHERED = 2  # levels above the finest; just above it, the noise does more harm than good
 SHORT_EDGE_GAP = 0.5  # a level starts with so large a gap only if edges are no longer than cells
 MAX_COARSEST = 256  # points a side: so few are solved as quickly with no start
@@ -28,129 +31,79 @@ def is_line(work: Work) -> bool:
     return work.space.metric.dim == 1 and not work.has_capacity
 
 
-def measure(work: Work, side: int) -> bool:
-    """Find the largest coordinate, and the weights' total."""
-    given, state = work.given[side], work.state
-    span = work.next_span(given.rows, given.data.shape[1])
-    state.largest = max(state.largest, largest_magnitude(given.read(*span)))
-    note_weights(state.sides[side].weights, read_weights(column_of(work, side), span))
-    return span[1] == given.rows
+def is_coarsest(work: Work, side: int) -> bool:
+    return work.state.sides[side].cloud.size <= MAX_COARSEST or is_line(work)
 
 
-def choose_search(work: Work, _: int) -> bool:
-    work.state.is_dense = prefers_dense(work.space, *work.given)
-    return True
+class _Groups(NamedTuple):
+    """Points of the next level, where in this one their groups begin, and their masses."""
+
+    points: Floats
+    firsts: NDArray[np.int64]
+    masses: Masses
 
 
-def embed(work: Work, side: int) -> bool:
-    """Copy the points in working units."""
-    given, own = work.given[side], work.state.sides[side]
-    if work.is_starting:
-        own.labels = work.zeros(given.rows, np.int32)
-        own.clouds = [Cloud(work.new_points(given.rows), work.zeros(given.rows, np.int64), ABSENT)]
-    span = work.next_span(given.rows, given.data.shape[1])
-    own.cloud.points.write(span[0], work.space.embed(given.read(*span)))
-    own.labels.write(span[0], np.arange(*span))
-    return span[1] == given.rows
+def _group_sums(values: Floats) -> Floats:
+    sums = values[::GROUP].copy()
+    for place in range(1, GROUP):
+        sums[: len(values[place::GROUP])] += values[place::GROUP]
+    return sums
 
 
-def order_rows(work: Work, sides: list[Labelled], wanted: list[int], **how: Any) -> bool:
-    """A slice of putting some of these tables in kd order. The keywords go to `order_some`."""
-    state = work.state
-    if work.is_starting:
-        state.cells = [Cell(number, 0, sides[number].labels.rows) for number in wanted]
-        state.cursor.position = 1
-    if state.cells:
-        order_some(work.pool, sides, state.cells, **how)
-    return not state.cells
+def _centres(work: Work, points: Floats, weights: Floats) -> Floats:
+    centres = _group_sums(points * weights[:, None]) / _group_sums(weights)[:, None]
+    if work.space.metric.kind != HAVERSINE:
+        return centres
+    lengths = np.sqrt(np.square(centres).sum(axis=1, keepdims=True))
+    # A centre near the Earth's own points nowhere, so one of its group stands in.
+    return np.where(lengths > 0.25, centres / np.maximum(lengths, 0.25), points[::GROUP])
 
 
-def _labelled(work: Work) -> list[Labelled]:
-    return [Labelled(side.cloud.points, side.labels) for side in work.state.sides]
-
-
-def order(work: Work, _: int) -> bool:
-    return order_rows(work, _labelled(work), [A, B])
-
-
-def order_tails(work: Work, _: int) -> bool:
-    """Order a side with heavy tails anew, its core and each tail apart. A line must stay sorted."""
-    state, pool, sides = work.state, work.pool, _labelled(work)
-    if work.is_starting and work.space.metric.dim > 1:
-        found = (
-            heavy_tails.find_core(side, Cell(k, 0, side.labels.rows))
-            for k, side in enumerate(sides)
-        )
-        state.cores, state.cursor.position = [core for core in found if core], 1
-    elif state.cores:
-        core = state.cores[-1]
-        if cells := heavy_tails.split(pool, sides[core.cell.side], core):
-            state.cores, state.cells = state.cores[:-1], state.cells + cells
-    elif state.cells:
-        order_some(pool, sides, state.cells)
-    return not state.cores and not state.cells
-
-
-def _added(masses: NDArray[np.int64], firsts: NDArray[Any]) -> NDArray[np.int64]:
-    """The masses of runs."""
-    is_boundless = np.add.reduceat(masses.astype(np.float64), firsts) >= BOUNDLESS
-    return np.where(is_boundless, BOUNDLESS, np.add.reduceat(masses, firsts))
-
-
-def next_distinct(work: Work, cloud: Cloud) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """In the next span, the start and the mass of each run of coincident points that has mass."""
-    span = work.next_span(cloud.size, work.space.metric.dim)
-    points, masses = cloud.points.read(*span), cloud.masses.read(*span)
-    differs = points[1:, -1] != points[:-1, -1]
-    for along in points.T[:-1] if not differs.all() else ():
-        differs |= along[1:] != along[:-1]
-    firsts = np.flatnonzero(np.append(True, differs))
-    masses = masses if len(firsts) == len(masses) else _added(masses, firsts)
-    return span[0] + firsts[masses > 0], masses[masses > 0]
-
-
-def count_distinct(work: Work, side: int) -> bool:
-    """Make room for a level without coincident or weightless points, if there are any such."""
-    state, own = work.state, work.state.sides[side]
-    state.tally += len(next_distinct(work, own.cloud)[0])
-    if state.cursor.position < own.cloud.size:
-        return False
-    if (count := state.tally) < own.cloud.size:
-        arrays = work.zeros(count, np.int64), work.zeros(count, np.int32)
-        own.clouds.append(Cloud(work.new_points(count), *arrays))
-        own.finest, state.spare_arrays = 1, [work.zeros(own.labels.rows, np.int64)]
-    return True
-
-
-def merge_coincident(work: Work, side: int) -> bool:
-    """Fill that level. Its masses wait under their first points' places until it is in order."""
-    state, own = work.state, work.state.sides[side]
-    if not own.finest:
-        return True
-    (given, merged), start = own.clouds, state.cursor.position
-    firsts, masses = next_distinct(work, given)
-    waiting = np.zeros(state.cursor.position - start, np.int64)
-    waiting[firsts - start] = masses
-    state.spare_arrays[0].write(start, waiting)
-    merged.points.write(
-        state.tally, given.points.read(start, state.cursor.position).take(firsts - start, axis=0)
+def _groups_in(work: Work, fine: Cloud, span: Span) -> _Groups:
+    """A group's error is the cost of moving its mass to its centre."""
+    points, masses = fine.points.read(*span), fine.masses.read(*span)
+    weights, count = masses.astype(np.float64), len(masses)
+    centres = _centres(work, points, weights).repeat(GROUP, axis=0)[:count]
+    errors = _group_sums(row_costs(work.space.metric, points, centres) * weights)
+    rank = len(errors) - 1 - max(len(errors) // RARITY, 1)
+    is_first = (errors / MAX_ERROR > np.partition(errors, rank)[rank]).repeat(GROUP)[:count]
+    centres[is_first] = points[is_first]
+    is_first[::GROUP] = True
+    firsts = np.flatnonzero(is_first)
+    return _Groups(
+        centres.take(firsts, axis=0), span[0] + firsts, ordering.masses_of_runs(masses, firsts)
     )
-    merged.firsts.write(state.tally, firsts)
-    state.tally += len(firsts)
-    return state.cursor.position == given.size
 
 
-def order_distinct(work: Work, side: int) -> bool:
-    own = work.state.sides[side]
-    return not own.finest or order_rows(work, [Labelled(own.cloud.points, own.cloud.firsts)], [0])
+def _next_groups(work: Work, fine: Cloud) -> list[_Groups]:
+    return work.each_next_span(
+        lambda span: _groups_in(work, fine, span), fine.size, work.space.metric.dim
+    )
 
 
-def weigh_distinct(work: Work, side: int) -> bool:
-    state, own = work.state, work.state.sides[side]
-    if not own.finest:
-        return True
-    waiting, (_, masses, firsts) = state.spare_arrays[0], own.cloud
-    return permute(work.pool, state.cursor, firsts, waiting, masses, gathers=True)
+def count_groups(work: Work, side: int) -> bool:
+    """Make room for one more level."""
+    state, clouds = work.state, work.state.sides[side].clouds
+    state.tally += sum(len(groups.firsts) for groups in _next_groups(work, clouds[-1]))
+    if not work.is_past(clouds[-1].size):
+        return False
+    state.spare_arrays = [work.zeros(clouds[-1].size, np.int64)]
+    clouds.append(work.new_cloud(state.tally))
+    return True
+
+
+def coarsen(work: Work, side: int) -> bool:
+    """Fill that level."""
+    fine, coarse = work.state.sides[side].clouds[-2:]
+    for groups in _next_groups(work, fine):
+        ordering.merge_runs(work, coarse, *groups)
+    return work.is_past(fine.size)
+
+
+def order_groups(work: Work, side: int) -> bool:
+    """A level is in order already, unless a group was dissolved."""
+    fine, coarse = work.state.sides[side].clouds[-2:]
+    return coarse.size == -(-fine.size // GROUP) or ordering.order_merged(work, side)
 
 
 def dither(work: Work, side: int) -> bool:
@@ -164,47 +117,11 @@ def dither(work: Work, side: int) -> bool:
     if own.levels_left < MIN_DITHERED or before.first_gap < SHORT_EDGE_GAP:
         return True
     fine, coarse = own.clouds[-2:]
-    start, stop = work.next_span(fine.size, work.space.metric.dim)
-    masses = np.append(fine.masses.read(start, stop), np.zeros((start - stop) % GROUP))
-    sums, numbers = masses.reshape(-1, GROUP).cumsum(axis=1), np.arange(start, stop, GROUP)
-    hashes = point_hashes(coarse.points.read(start // GROUP, start // GROUP + len(numbers)))
+    span = work.next_span(coarse.size, GROUP * work.space.metric.dim)
+    firsts, hashes = coarse.firsts.read(*span), point_hashes(coarse.points.read(*span))
     lots = (hashes >> np.uint64(48 - 16 * side) & np.uint64(0xFFFF)) / 2.0**16
-    chosen = (sums[:, :-1] <= lots[:, None] * sums[:, -1:]).sum(axis=1)
-    coarse.points.write(start // GROUP, fine.points.read(start, stop)[numbers - start + chosen])
-    return stop == fine.size
-
-
-def _group_sums(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    sums = values[::GROUP].copy()
-    for place in range(1, GROUP):
-        sums[: len(values[place::GROUP])] += values[place::GROUP]
-    return sums
-
-
-def coarsen(work: Work, side: int) -> bool:
-    """Add levels of centres of mass until one is small, and then one point that stands for all."""
-    state, clouds = work.state, work.state.sides[side].clouds
-    if work.is_starting:
-        is_top = clouds[-1].size <= MAX_COARSEST or is_line(work)
-        count = 1 if is_top else -(-clouds[-1].size // GROUP)
-        arrays = work.zeros(count, np.int64), work.zeros(count, np.int32)
-        clouds.append(Cloud(work.new_points(count), *arrays))
-        if is_top:
-            return True
-    fine, coarse = clouds[-2:]
-    span = work.next_span(fine.size, work.space.metric.dim)
-    masses, firsts = fine.masses.read(*span), np.arange(0, span[1] - span[0], GROUP)
-    weights = masses.astype(np.float64)[:, None]
-    points = fine.points.read(*span)
-    centres = _group_sums(points * weights) / _group_sums(weights)
-    if work.space.metric.kind == HAVERSINE:
-        lengths = np.sqrt(np.square(centres).sum(axis=1, keepdims=True))
-        # A centre near the Earth's own points nowhere, so one of its group stands in.
-        centres = np.where(lengths > 0.25, centres / np.maximum(lengths, 0.25), points[firsts])
-    for array, values in zip(
-        coarse, (centres, _added(masses, firsts), span[0] + firsts), strict=True
-    ):
-        array.write(span[0] // GROUP, values)
-    if span[1] == fine.size:
-        state.cursor.position = 0
-    return False
+    members = np.minimum(firsts[:, None] + np.arange(GROUP - 1), fine.size - 1)
+    sums = fine.masses.take(members.ravel()).reshape(members.shape).cumsum(axis=1, dtype=float)
+    places = (sums <= (lots * coarse.masses.read(*span))[:, None]).sum(axis=1)
+    coarse.points.write(span[0], fine.points.take(firsts + places))
+    return span[1] == coarse.size

@@ -16,7 +16,7 @@ from geomatch.runtime.sweeps import sweep
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport import pricing
 from geomatch.solvers.transport.indexing import permute
-from geomatch.solvers.transport.levels import next_distinct
+from geomatch.solvers.transport.ordering import next_distinct
 from geomatch.solvers.transport.state import A, Cloud, Work
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window

@@ -50,7 +50,9 @@ def _split_entries(
 
 
 def start_plan(work: Work, _: int) -> bool:
-    """The plan between the two points that stand for everything."""
+    """The plan between two points, each of which stands for the whole of its side."""
+    for side in work.state.sides:
+        side.clouds.append(work.new_cloud(1))
     work.state.plan = work.new_plan(1)
     work.state.plan.append(np.array([[0, 0, work.state.total]]))
     return True

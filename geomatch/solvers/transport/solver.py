@@ -22,6 +22,7 @@ from geomatch.solvers.transport import (
     export,
     levels,
     masses,
+    ordering,
     partition,
     postsolve,
     pricing,
@@ -48,21 +49,24 @@ NAME = "transport"
 # A stage does one slice of its work at a call, on one side if it is of one, and returns whether it
 # is done.
 STAGES: dict[S, Callable[[Work, int], bool]] = {
-    S.MEASURE: levels.measure,
-    S.CHOOSE_SEARCH: levels.choose_search,
-    S.EMBED: levels.embed,
-    S.ORDER: levels.order,
-    S.ORDER_TAILS: levels.order_tails,
+    S.MEASURE: ordering.measure,
+    S.CHOOSE_SEARCH: ordering.choose_search,
+    S.EMBED: ordering.embed,
+    S.ORDER: ordering.order,
+    S.ORDER_TAILS: ordering.order_tails,
     S.ROUND_WEIGHTS: masses.round_weights,
     S.ORDER_MASSES: masses.order_masses,
     S.BALANCE: masses.balance,
     S.COMPARE_SIDES: masses.compare_sides,
     S.EQUATE_SIDES: masses.equate_sides,
-    S.COUNT_DISTINCT: levels.count_distinct,
-    S.MERGE_COINCIDENT: levels.merge_coincident,
-    S.ORDER_DISTINCT: levels.order_distinct,
-    S.WEIGH_DISTINCT: levels.weigh_distinct,
+    S.COUNT_DISTINCT: ordering.count_distinct,
+    S.MERGE_COINCIDENT: ordering.merge_coincident,
+    S.ORDER_DISTINCT: ordering.order_distinct,
+    S.WEIGH_DISTINCT: ordering.weigh_distinct,
+    S.COUNT_GROUPS: levels.count_groups,
     S.COARSEN: levels.coarsen,
+    S.ORDER_GROUPS: levels.order_groups,
+    S.WEIGH_GROUPS: ordering.weigh_merged,
     S.DITHER: levels.dither,
     S.START_PLAN: refinement.start_plan,
     S.SPLIT_PLAN: refinement.split_plan,
@@ -123,11 +127,10 @@ _PREPARE = [
     *_on_each(S.ROUND_WEIGHTS, S.ORDER_MASSES),
     *_on_each(S.BALANCE),
     *_once(S.COMPARE_SIDES, S.EQUATE_SIDES),
-    *_on_each(S.COUNT_DISTINCT, S.MERGE_COINCIDENT, S.ORDER_DISTINCT, S.WEIGH_DISTINCT, S.COARSEN),
-    *_once(S.START_PLAN),
-    *_on_each(S.SPLIT_PLAN),
-    *_once(S.ADD_SPARE, S.CLEAR_PRICES),
+    *_on_each(S.COUNT_DISTINCT, S.MERGE_COINCIDENT, S.ORDER_DISTINCT, S.WEIGH_DISTINCT),
 ]
+_COARSEN = S.COUNT_GROUPS, S.COARSEN, S.ORDER_GROUPS, S.WEIGH_GROUPS
+_START = _once(S.START_PLAN) + _on_each(S.SPLIT_PLAN) + _once(S.ADD_SPARE, S.CLEAR_PRICES)
 _REFINE_B = [
     *_on(A, S.FIND_RANGE, S.PRICE_ROWS),
     *_on(B, S.SPLIT_PLAN, S.DITHER, S.ADD_SPARE, S.HINT_COLUMNS, S.INTERPOLATE_PRICES),
@@ -148,11 +151,23 @@ _EXPORT = [
 ]
 
 
+def _forget_levels(state: State) -> None:
+    """Until revision 5, all levels were made in one stage. Begin that again."""
+    early = state.steps[: state.steps.index(Step(S.START_PLAN))]
+    if not early or early[0].stage is S.COARSEN:
+        state.cursor = Cursor()
+    state.steps = [step for step in early if step.stage is not S.COARSEN]
+    for side in state.sides:
+        del side.clouds[side.finest + 1 :]
+
+
 def _restored(context: Context, snapshot: Id) -> State:
     """Revision 1 had only simplex rounds, and goes on with those until its level ends."""
     assert context.store is not None
     saved = context.store.get(snapshot, Snapshot)
     state = load_state(saved, State, context.pager, REVISION)
+    if saved.revision < 5 and Step(S.START_PLAN) in state.steps:
+        _forget_levels(state)
     if saved.revision == 1:
         state.schedule.simplex_rounds = state.schedule.rounds
         if state.steps and state.steps[0].stage is S.CHOOSE_CUTS:  # it drew a smaller sample
@@ -176,10 +191,13 @@ class Transport:
         def steps() -> list[Step]:
             if self._state.plan.count:
                 return _PRICE if schedule.is_worth_pricing(self._work) else _once(S.PLAN_UNPRICED)
-            line = _once(S.PRICE_LINE) if levels.is_line(self._work) else []
-            return _PREPARE + line + _BEGIN_LEVEL + _PRICE
+            if not self._state.sides[A].clouds:
+                return _PREPARE
+            if sides := [k for k in (A, B) if not levels.is_coarsest(self._work, k)]:
+                return _on(sides[0], *_COARSEN)
+            return _START + _once(S.PRICE_LINE) * levels.is_line(self._work) + _BEGIN_LEVEL + _PRICE
 
-        return self._go_on(steps)
+        return self._go_on(steps) and self._state.plan.count > 0
 
     def find_paths(self) -> bool:
         now = self._state.schedule

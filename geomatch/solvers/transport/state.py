@@ -165,7 +165,10 @@ class Stage(enum.Enum):
     MERGE_COINCIDENT = "merge coincident"
     ORDER_DISTINCT = "order distinct"
     WEIGH_DISTINCT = "weigh distinct"
+    COUNT_GROUPS = "count groups"
     COARSEN = "coarsen"
+    ORDER_GROUPS = "order groups"
+    WEIGH_GROUPS = "weigh groups"
     DITHER = "dither"
     START_PLAN = "start plan"
     SPLIT_PLAN = "split plan"
@@ -333,6 +336,10 @@ class Work:
 
     def new_points(self, count: int) -> PagedArray:
         return self.zeros(count + -count % RUN, np.float64, self.space.metric.dim)
+
+    def new_cloud(self, count: int) -> Cloud:
+        masses, firsts = self.zeros(count, np.int64), self.zeros(count, np.int32)
+        return Cloud(self.new_points(count), masses, firsts)
 
     def new_plan(self, most: int) -> Table:
         return Table(self.zeros(most, np.int64, MASS + 1))

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import geomatch
 from geomatch.geometry import heavy_tails
-from geomatch.solvers.transport import schedule, sinkhorn, sizes, solver, subproblem
+from geomatch.solvers.transport import refinement, schedule, sinkhorn, sizes, solver, subproblem
 from geomatch.solvers.transport.state import Stage, Treatment, Verdict
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
@@ -54,9 +54,30 @@ def test_prices_carried_down_are_refined_if_the_patches_find_worse(rounds, monke
         return refine(*given)
 
     monkeypatch.setattr(sinkhorn, "refined_prices", noting)
-    certified(a, b, *weights)
+    certified(a, b, *weights, eps=0.003)
     assert damped and all(damped)
     assert Treatment.SIMPLEX not in dict(rounds)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "euclidean", "haversine"])
+def test_no_coarse_point_lies_between_clusters(metric, monkeypatch):
+    sizes_seen = []
+
+    def noting(work, side):
+        for own in work.state.sides:
+            given, *coarse = (x.points.read(0, x.size) for x in own.clouds)
+            for points, cloud in zip(coarse, own.clouds[1:], strict=True):
+                assert cdist(points, given).min(axis=1).max() < np.ptp(given, axis=0).max() / 100
+                assert cloud.masses.read().sum() == work.state.total
+                sizes_seen.append(cloud.size)
+        return refinement.start_plan(work, side)
+
+    monkeypatch.setitem(solver.STAGES, Stage.START_PLAN, noting)
+    a, b, *weights = weighted(2001, 1803)
+    a, b = (x / 10 + np.arange(len(x))[:, None] % 3 * [30, 20] for x in (a, b))
+    against_pot(a, b, *weights, metric=metric)
+    assert len(sizes_seen) == 4
+    assert sizes_seen[0] < 0.3 * len(a)
 
 
 @pytest.mark.parametrize(("shift", "dithered"), [(0, [3, 2]), (5, [])])
