@@ -229,6 +229,9 @@ def _plan_round(work: Work, gap: float) -> None:
     if now.block_size == WHOLE and (counts := _doubling_blocks(work)):
         now.treatment, now.block_size = Treatment.DOUBLING, -(-state.plan.count // counts[0])
         now.doubling_rounds += 1
+    if now.doubling_rounds and not now.whole_rounds and now.best_bound > 0:
+        # The last blocks stopped early, and their prices would choose edges that do not last.
+        state.prices = now.best_prices
     now.rounds, now.is_tightened = now.rounds + 1, False
     now.simplex_rounds += now.treatment is Treatment.SIMPLEX
 

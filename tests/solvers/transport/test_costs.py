@@ -7,7 +7,15 @@ from scipy.spatial.distance import cdist
 
 import geomatch
 from geomatch.geometry import heavy_tails
-from geomatch.solvers.transport import refinement, schedule, sinkhorn, sizes, solver, subproblem
+from geomatch.solvers.transport import (
+    partition,
+    refinement,
+    schedule,
+    sinkhorn,
+    sizes,
+    solver,
+    subproblem,
+)
 from geomatch.solvers.transport.state import Stage, Treatment, Verdict
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
 from tests.support import METRICS, name_of
@@ -104,6 +112,22 @@ def test_blocks_double_up_to_the_whole_plan_for_a_copy_that_lacks_a_few(rounds, 
     against_pot(a[15:], a + b / 1000, metric="sqeuclidean")
     doubling = [(Treatment.DOUBLING, count) for count in schedule.DOUBLING_BLOCKS]
     assert rounds[2:] == [*doubling, (Treatment.SIMPLEX, 1)]
+
+
+def test_doubling_blocks_and_the_whole_plan_start_from_the_same_prices(monkeypatch):
+    use_small_blocks(monkeypatch)
+    seen = []
+
+    def noting(work, side):
+        if work.is_starting and work.state.schedule.doubling_rounds:
+            seen.append((work.clouds[0].size, work.state.prices.read().tobytes()))
+        return partition.choose_cuts(work, side)
+
+    monkeypatch.setitem(solver.STAGES, Stage.CHOOSE_CUTS, noting)
+    a, b, *_ = weighted(1500)
+    against_pot(a[15:], a + b / 100)
+    finest = [prices for size, prices in seen if size == 1485]
+    assert finest == finest[:1] * (len(schedule.DOUBLING_BLOCKS) + 1)
 
 
 def test_a_whole_solve_that_stalls_is_tightened_and_goes_on(monkeypatch):
