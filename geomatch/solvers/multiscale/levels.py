@@ -1,5 +1,6 @@
 """Stages that build the levels: both sides in kd order, and the centroids of their cells."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from geomatch.geometry import heavy_tails, kd_order
 from geomatch.geometry.costs import largest_magnitude
 from geomatch.kernels.metrics import HAVERSINE, RUN
+from geomatch.kernels.pair_costs import row_costs
 from geomatch.runtime.tasks import Span, Spans, copy_rows
 from geomatch.solvers.multiscale.state import GROUP, Side, Stage, State
 from geomatch_storage.paging import PagedArray
@@ -110,6 +112,20 @@ def _write_centroids(window: Window, side: Side, span: Span, on_sphere: bool) ->
         centroids[:] = np.where(radii > 0.1, centroids / np.maximum(radii, 0.1), cells[0::4])
 
 
+def _ignore_outliers(state: State, window: Window, side: Side, span: Span) -> None:
+    """Let its most central point stand for a cell that is wider than the distance limit.
+
+    A far point will be left out, so it must not draw the coarse plan and its prices towards itself.
+    """
+    cells = window.rows(side.levels[-2], GROUP * span[0], GROUP * span[1])
+    centroids = window.rows(side.points, *span, write=True)
+    costs = row_costs(state.metric, cells, centroids.repeat(GROUP, axis=0)).reshape(-1, GROUP)
+    firsts = np.arange(0, len(cells), GROUP)
+    central, outer = (cells.take(firsts + k, axis=0) for k in (costs.argmin(1), costs.argmax(1)))
+    is_wide = row_costs(state.metric, central, outer) > state.truncation_at(state.level - 1).limit
+    centroids[is_wide] = central[is_wide]
+
+
 def is_coarsest(state: State) -> bool:
     """Whether the last level is small enough to start from."""
     return state.count(state.a) <= MAX_COARSEST
@@ -123,10 +139,13 @@ def add_level(state: State) -> None:
 
 def coarsen(state: State) -> bool:
     """Fill the last level with the centroids of the one before."""
+    has_wide_limit = state.truncation.limit < math.inf and not state.schedule.has_short_reach
 
     def task(window: Window, span: Span) -> None:
         for side in (state.a, state.b):
             if span[0] < (stop := min(span[1], state.count(side))):
                 _write_centroids(window, side, (span[0], stop), state.metric.kind == HAVERSINE)
+                if has_wide_limit:
+                    _ignore_outliers(state, window, side, (span[0], stop))
 
     return state.sweep(task, Spans(state.count(state.b), copy_rows(state.metric.dim * GROUP)))

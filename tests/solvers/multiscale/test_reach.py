@@ -1,4 +1,4 @@
-"""Limits so short that the finest level is solved from prices of zero."""
+"""Limits so short that the finest level is solved from prices of zero, and wider ones."""
 
 import itertools
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import geomatch
+from geomatch.solvers.multiscale import levels
 from geomatch.solvers.multiscale.state import Stage
 from tests.solvers.multiscale.support import phases_of_finest_level
 from tests.support import METRICS, limit_against_scipy, name_of, uniform
@@ -45,6 +46,24 @@ def test_against_scipy(options, eps, stages_run, auction_only):
     limit_against_scipy(a, b, eps, max_distance=distance, **options)
     assert phases_of_finest_level(stages_run)
     assert Stage.INHERIT_PRICES not in stages_run
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+def test_points_beyond_a_wide_limit_move_no_coarse_point(metric, monkeypatch, auction_only):
+    widths, is_coarsest = [], levels.is_coarsest
+
+    def noting(state):
+        sides = state.a, state.b
+        widths.append([np.ptp(x.points.read(0, state.count(x)), axis=0).max() for x in sides])
+        return is_coarsest(state)
+
+    monkeypatch.setattr(levels, "is_coarsest", noting)
+    a, b = uniform(1600)
+    b[:3] = [[90, 0], [0, -70], [-80, 60]]
+    limit_against_scipy(a, b, 0.01, max_distance=5, metric=metric)
+    ratios = [width_b / width_a for width_a, width_b in widths[:3]]
+    assert ratios[0] > 100
+    assert 0.8 < min(ratios[1:]) <= max(ratios[1:]) < 1.2
 
 
 def test_ties_on_a_lattice(stages_run, auction_only):
