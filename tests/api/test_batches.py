@@ -42,6 +42,7 @@ def test_a_store_keeps_finished_pairs_and_takes_repeats(tmp_path, monkeypatch):
 def test_the_distance_matrix():
     sets = [uniform(n, seed=n)[0] for n in (50, 50 + 1, 420)]
     expected = np.array([[geomatch.match(x, y, 0.1).mean_cost for y in sets] for x in sets])
-    assert (geomatch.distance_matrix(sets, eps=0.1) == expected).all()
-    assert (geomatch.distance_matrix(sets[:2], iter(sets), eps=0.1) == expected[:2]).all()
+    with pytest.warns(UserWarning, match="split_mass"):
+        assert (geomatch.distance_matrix(sets, eps=0.1) == expected).all()
+        assert (geomatch.distance_matrix(sets[:2], iter(sets), eps=0.1) == expected[:2]).all()
     assert geomatch.distance_matrix([]).shape == (0, 0)

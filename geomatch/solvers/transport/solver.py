@@ -151,14 +151,15 @@ _EXPORT = [
 ]
 
 
-def _forget_levels(state: State) -> None:
-    """Until revision 5, all levels were made in one stage. Begin that again."""
-    early = state.steps[: state.steps.index(Step(S.START_PLAN))]
-    if not early or early[0].stage is S.COARSEN:
+def _restart_level_stages(state: State) -> None:
+    """Before revision 5, one stage made all the levels, and dithering went by the finer one."""
+    if state.steps[0].stage in (S.COARSEN, S.DITHER):
         state.cursor = Cursor()
-    state.steps = [step for step in early if step.stage is not S.COARSEN]
-    for side in state.sides:
-        del side.clouds[side.finest + 1 :]
+    if Step(S.START_PLAN) in state.steps:
+        early = state.steps[: state.steps.index(Step(S.START_PLAN))]
+        state.steps = [step for step in early if step.stage is not S.COARSEN]
+        for side in state.sides:
+            del side.clouds[side.finest + 1 :]
 
 
 def _restored(context: Context, snapshot: Id) -> State:
@@ -166,8 +167,8 @@ def _restored(context: Context, snapshot: Id) -> State:
     assert context.store is not None
     saved = context.store.get(snapshot, Snapshot)
     state = load_state(saved, State, context.pager, REVISION)
-    if saved.revision < 5 and Step(S.START_PLAN) in state.steps:
-        _forget_levels(state)
+    if saved.revision < 5 and state.steps:
+        _restart_level_stages(state)
     if saved.revision == 1:
         state.schedule.simplex_rounds = state.schedule.rounds
         if state.steps and state.steps[0].stage is S.CHOOSE_CUTS:  # it drew a smaller sample

@@ -5,7 +5,7 @@ import zipfile
 import pytest
 
 import geomatch
-from geomatch.solvers.transport import solver
+from geomatch.solvers.transport import levels, solver
 from geomatch.solvers.transport.state import Stage
 from geomatch_storage import StoreError, open_store
 from tests.solvers.transport.make_stopped_runs import PROBLEM, archive_of
@@ -39,6 +39,27 @@ def test_earlier_runs_go_on_from_their_plans(revision, some, tmp_path, monkeypat
                 plan = geomatch.resume(store, name)
             geomatch.verify(*PROBLEM[:2], plan)
             assert optimum * (1 - 1e-8) <= plan.total_cost <= 1.01 * optimum, name
+
+
+def test_a_run_stopped_while_dithering_counted_the_finer_level(tmp_path, monkeypatch):
+    def half_way(work, side):
+        own, cursor = work.state.sides[side], work.state.cursor
+        if cursor.position:
+            raise InterruptedError
+        cursor.position = own.clouds[-2].size // 2 * (own.levels_left >= levels.MIN_DITHERED)
+        return not cursor.position
+
+    a, b, *weights = weighted(20_000)
+    monkeypatch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
+    with monkeypatch.context() as patch:
+        patch.setattr(solver, "REVISION", 4)
+        patch.setitem(solver.STAGES, Stage.DITHER, half_way)
+        with pytest.raises(InterruptedError):
+            geomatch.transport(a, b, *weights, eps=0.1, store=tmp_path)
+    monkeypatch.delenv("GEOMATCH_CHECKPOINT_SECONDS")
+    plan = geomatch.resume(tmp_path)
+    geomatch.verify(a, b, plan)
+    assert plan.gap <= 0.1
 
 
 def test_a_later_revision_is_refused(tmp_path, monkeypatch):
