@@ -60,7 +60,7 @@ sys.exit(status)
 
 
 class Stop(NamedTuple):
-    """A signal, to be sent once the stage of the newest checkpoint starts with these words."""
+    """A signal, to be sent once the stage of a new checkpoint starts with these words."""
 
     stage: str | tuple[str, ...]
     signal: signal.Signals
@@ -84,6 +84,7 @@ class Folder:
     def command(self, *words: object, stop: Stop | None = None) -> Outcome:
         """Run `geomatch ... --json`."""
         line, store_bytes = [sys.executable, "-c", _COMMAND, *map(str, words), "--json"], 0
+        known = self._summary() if stop and words[0] == "resume" else {}
         start, before, expected = time.perf_counter(), os.times(), [0]
         with (
             tempfile.TemporaryFile() as output,
@@ -93,7 +94,8 @@ class Folder:
                 time.sleep(0.2 if stop else 0.02)
                 if (file := self.path / "store" / "data.mdb").exists():
                     store_bytes = max(store_bytes, 512 * file.stat().st_blocks)
-                if stop and store_bytes and self._stage().startswith(stop.stage):
+                summary = self._summary() if stop and store_bytes else known
+                if stop and summary != known and summary.get("stage", "").startswith(stop.stage):
                     child.send_signal(stop.signal)
                     start, expected, stop = (
                         time.perf_counter(),
@@ -116,13 +118,14 @@ class Folder:
         options = "--method", "pathlets", "--eps", eps, "--store", "store", "--memory", cap
         return self.command("match", "a.npy", "b.npy", *options, "-o", "out.npz", *words, **how)
 
-    def _stage(self) -> str:
+    def _summary(self) -> dict[str, Any]:
+        """That of the newest checkpoint."""
         try:
             with open_store(self.path / "store", readonly=True) as store:
                 newest = [c for name in store.run_names() for c in store.checkpoints(name)[:1]]
         except (StoreError, ValueError):  # the run is still making its store
-            return ""
-        return str(newest[0].summary["stage"]) if newest else ""
+            return {}
+        return dict(newest[0].summary) if newest else {}
 
     def digest(self) -> bytes:
         with (self.path / "out.npz").open("rb") as file:
@@ -210,7 +213,8 @@ def three_million(args: argparse.Namespace) -> None:
             folder.match(stop=Stop("short paths", signal.SIGKILL))
             # A small top may fall between two checkpoints.
             stopped = resume(stop=Stop(("long paths", "repairing"), signal.SIGINT))
-            for stage in (f"repairing ({n:,}", "lower bound"):
+            # The lower bound runs beside the last Repair, and may have no checkpoint of its own.
+            for stage in ("repairing", f"repairing ({n:,}"):
                 resume(stop=Stop(stage, signal.SIGKILL))
         table.row("Seconds to stop on Ctrl-C", table.at_most(stopped.seconds, 3))
         (folder.path / "out.npz").unlink()
