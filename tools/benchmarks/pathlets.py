@@ -84,7 +84,7 @@ class Folder:
     def command(self, *words: object, stop: Stop | None = None) -> Outcome:
         """Run `geomatch ... --json`."""
         line, store_bytes = [sys.executable, "-c", _COMMAND, *map(str, words), "--json"], 0
-        known = self._summary() if stop and words[0] == "resume" else {}
+        known = self._summary() if stop else {}
         start, before, expected = time.perf_counter(), os.times(), [0]
         with (
             tempfile.TemporaryFile() as output,
