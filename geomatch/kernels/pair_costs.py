@@ -1,5 +1,7 @@
 """The cost between two points of any dimension, summed in one fixed order."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -124,6 +126,15 @@ def allowed_cost(metric: Metric, x: Memory, y: Memory, limit: float) -> float:
 @kernel
 def _fill_costs(metric: Metric, a: Memory, b: Memory, limit: float, into: Memory) -> None:
     step = metric.dim if len(a) > 1 else 0
+    if limit == np.inf and metric.kind in (EUCLIDEAN, SQEUCLIDEAN) and metric.dim < _QUARTER:
+        for k in range(
+            len(into)
+        ):  # the same sums, without the vectors that so few axes leave empty
+            x, y, total = pointer(a, k * step), pointer(b, k * metric.dim), 0.0
+            for axis in range(metric.dim):
+                total += (x[axis] - y[axis]) * (x[axis] - y[axis])
+            into[k] = math.sqrt(total) if metric.kind == EUCLIDEAN else total
+        return
     for k in range(len(into)):
         into[k] = allowed_cost(metric, pointer(a, k * step), pointer(b, k * metric.dim), limit)
 

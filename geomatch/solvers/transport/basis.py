@@ -75,11 +75,12 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
 
     Those that are left would close cycles. Each connected part hangs from the root by a row, at
     the height where its prices have the same mean as the given ones. So only edges towards the
-    root are empty, which is Cunningham's strongly feasible basis (1976).
+    root are empty, which is Cunningham's strongly feasible basis (1976). `room` then begins with
+    the nodes, each before its parent.
     """
-    root, clock = len(basis.parent) - 1, 0
+    root, clock, size = len(basis.parent) - 1, 0, 0
     parent, potential = pointer(basis.parent, 0), pointer(basis.potential, 0)
-    firsts, part, nexts = pointer(room, 0), pointer(room, root), pointer(room, 2 * root)
+    order, firsts, nexts = pointer(room, 0), pointer(room, root), pointer(room, 2 * root)
     _list_edges(edges, firsts, nexts, root)
     for node in range(root):
         parent[node] = -1
@@ -88,12 +89,12 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
         if parent[top] >= 0:
             continue
         parent[top], basis.flow[top], potential[top], basis.down[top] = root, 0, 0.0, clock
-        node, offset, size, count, clock = top, 0.0, 0, 0, clock + 1
+        node, offset, first, count, clock = top, 0.0, size, 0, clock + 1
         while node != root:
             end = firsts[node]
             if end < 0:
                 pointer(basis.up, 0)[node], clock = clock, clock + 1
-                part[size], size, node = node, size + 1, parent[node]
+                order[size], size, node = node, size + 1, parent[node]
                 continue
             firsts[node], edge = nexts[end], end >> 1
             child = edges.tails[edge] if end & 1 else edges.heads[edge]
@@ -107,5 +108,5 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
                 count += 1
             pointer(basis.down, 0)[child], clock = clock, clock + 1
             masses[edge], node = 0, child
-        for k in range(size):
-            potential[part[k]] += offset / count
+        for k in range(first, size):
+            potential[order[k]] += offset / count

@@ -1,8 +1,8 @@
 """The network simplex method on a full matrix of costs that lies in the cache.
 
-The basis is kept as an Euler tour (Tarjan, Dynamic trees as search trees via Euler tours, applied
-to the network simplex algorithm, 1997), but in plain arrays of times. A pivot is then a few passes
-of vector comparisons over all edges, which for a small tree is faster than to follow its links.
+Each node of the tree has a bit for every column below it. So a pivot changes only the nodes of its
+cycle, and the prices in one pass of vectors. Costs and prices are float32, which is enough to
+choose pivots by. Masses are exact.
 """
 
 from typing import NamedTuple
@@ -15,191 +15,239 @@ from geomatch.kernels.metrics import LANES
 from geomatch.kernels.simd import (
     Lanes,
     Memory,
-    any_lane,
     count_up,
     load,
     min_lane,
     minimum,
     pointer,
+    reinterpret,
+    scratch,
     splat,
     store,
     where,
 )
-from geomatch.solvers.transport.basis import (
-    UNLIMITED,
-    Basis,
-    Edges,
-    Floats,
-    Indices,
-    Masses,
-    widened,
-)
-from geomatch.solvers.transport.simplex import NOISE
+from geomatch.solvers.transport.basis import UNLIMITED, Basis, Edges, Indices, Masses, widened
 
-WIDTH = 2 * LANES  # columns that are priced at once; rows are padded to it with infinite costs
-TIMES = 4 * LANES  # times that are compared at once
-SEARCH = 3  # rows that are compared for each pivot
-MAX_PIVOTS = 16  # for each node; ties could else cycle, as the basis is not strongly feasible
+SEARCH = 4  # rows that are compared for each pivot
+MAX_PIVOTS = 16  # for each node; rounding could else make them cycle
+NOISE = 2.0**-21  # a smaller reduced cost may be rounding error, if costs and prices are up to 1
+WORD = 32 * LANES  # columns whose bits fill a vector
+_PLACE_MASK = (1 << 12) - 1  # the low bits of a reduced cost, which give way to its row or column
+_SEARCH_LANES = SEARCH * LANES
 
-Times = NDArray[np.int16]  # enough for a tree of 8,000 edges
+Singles = NDArray[np.float32]
 
 
-class Tour(NamedTuple):
-    """A spanning tree of `size` edges, and a closed walk that takes each once in each direction.
+class DenseTree(NamedTuple):
+    """A `Basis` of `size` nodes and the root. The arrays have room for `LANES` more.
 
-    The walk leaves an edge's row by it at its time in `forth`, and its column at that in `back`.
-    So the nodes on its column's side are those with a time in `visits` from the first round to
-    the second. `signs` marks a pivot's cycle. The arrays have room for `TIMES` more.
+    Each node has `stride` numbers in `below`, whose bits are as `_bit_of` says. Only columns and
+    the root have potentials, in `prices`: a row's is its `cost` plus its parent's price. `cycle`
+    has room for all the nodes on each side of its middle.
     """
 
+    rows: int
     size: int
-    forth: Times
-    back: Times
-    signs: Times
-    tails: Indices
-    heads: Indices
-    flows: Masses
-    visits: Times
-    potentials: Floats
+    stride: int
+    parent: Indices
+    flow: Masses
+    cost: Singles
+    prices: Singles
+    below: Indices
+    cycle: Indices
 
 
 @inline
-def start_tour(tour: Tour, basis: Basis) -> None:
-    """Take over the walk round a basis. Each node's edge to its parent takes the node's number."""
-    forth, back, visits = pointer(tour.forth, 0), pointer(tour.back, 0), pointer(tour.visits, 0)
-    for times in (forth, back, visits):
-        store(times, tour.size, splat(np.int16(0), TIMES))
-    for node in range(tour.size):
-        parent, is_row = basis.parent[node], node < basis.rows
-        down, up = basis.down[node], basis.up[node]
-        visits[node] = down + 1
-        forth[node], back[node] = up if is_row else down, down if is_row else up
-        pointer(tour.tails, 0)[node] = node if is_row else parent
-        pointer(tour.heads, 0)[node] = parent if is_row else node
+def _bit_of(column: int) -> tuple[int, int]:
+    """A column's number in `below`, and its bit. Each shift brings the next vector's to the top."""
+    return (column >> 8) * LANES + (column & 7), 1 << 31 - (column >> 3 & 31)
 
 
 @inline
-def _find_cycle(tour: Tour, source: int, sink: int) -> int:
-    """Sign the edges by how their flow changes if `source` sends to `sink`. Returns the most."""
-    least, start, end = splat(UNLIMITED, TIMES), tour.visits[source], tour.visits[sink]
-    for at in range(0, tour.size, TIMES):
-        forth, back = load(tour.forth, at, TIMES), load(tour.back, at, TIMES)
-        holds_sink = (forth < end) ^ (back < end) ^ (back < forth)
-        holds_source = (forth < start) ^ (back < start) ^ (back < forth)
-        signs = where(holds_source, np.int16(1), 0) - where(holds_sink, np.int16(1), 0)
-        store(tour.signs, at, signs)
-        least = where(signs < 0, minimum(load(tour.flows, at, TIMES), least), least)
-    return widened(min_lane(least))
+def start_tree(tree: DenseTree, basis: Basis, order: Memory) -> None:
+    """Take over a basis whose nodes are in `order`, each before its parent."""
+    below, stride, parent = pointer(tree.below, 0), tree.stride, pointer(tree.parent, 0)
+    costs, prices = pointer(tree.cost, 0), pointer(tree.prices, 0)
+    for at in range(0, (tree.size + 1) * stride, LANES):
+        store(below, at, splat(np.int32(0), LANES))
+    for column in range(tree.size - tree.rows):
+        number, bit = _bit_of(column)
+        below[(tree.rows + column) * stride + number] = bit
+        prices[column] = pointer(basis.potential, tree.rows)[column]
+    store(prices, tree.size - tree.rows, splat(np.float32(0), LANES))
+    for k in range(tree.size):
+        node = widened(order[k])
+        above = widened(parent[node])
+        costs[node] = pointer(basis.potential if above == tree.size else basis.cost, 0)[node]
+        for at in range(0, stride, LANES):
+            own = load(below, node * stride + at, LANES)
+            store(below, above * stride + at, load(below, above * stride + at, LANES) | own)
 
 
 @inline
-def _send(tour: Tour, amount: int) -> int:
-    """Change the flows round the cycle. Returns an edge that this has emptied, if there is one."""
-    emptied, edges = splat(np.int16(tour.size), TIMES), count_up(np.int16, TIMES)
-    for at in range(0, tour.size, TIMES):
-        signs, flows = load(tour.signs, at, TIMES), load(tour.flows, at, TIMES)
-        flows = where(signs < 0, flows - amount, where(signs > 0, flows + amount, flows))
-        store(tour.flows, at, flows)
-        emptied, edges = where((signs < 0) & (flows == 0), edges, emptied), edges + TIMES
-    return widened(min_lane(emptied))
+def dual_of(tree: DenseTree, row: int) -> float:
+    above = pointer(tree.parent, 0)[row] - tree.rows
+    dual: float = pointer(tree.cost, 0)[row] + pointer(tree.prices, 0)[above]
+    return dual
 
 
 @inline
-def _since(times: Lanes, start: int, length: int) -> Lanes:
-    """Times on the same closed walk, if it begins at `start`."""
-    return where(times < start, times + (length - start), times - start)
+def _find_cycle(tree: DenseTree, row: int, column: int, held: int) -> tuple[int, int, int, int]:
+    """List the nodes whose edges close a cycle with one outside the tree, which is at the middle.
 
-
-@inline
-def _since_one(time: int, start: int, length: int) -> int:
-    return time - start + length * (time < start)
-
-
-@inline
-def _spliced(times: Lanes, source: int, sink: int, middle: int, length: int) -> Lanes:
-    """New times, once the walks before and after `middle` start at the sink and at the source."""
-    before = where(times < sink, np.int16(middle - sink), 1 - sink)
-    after = where(times < source, np.int16(length - source), middle + 1 - source)
-    return times + where(times < middle, before, after)
-
-
-@subroutine
-def _pivot(tour: Tour, source: int, sink: int, cost: float, held: int) -> None:
-    """Send all that can go from `source` to `sink` by an edge outside the tree, and back by it.
-
-    The edge already carries `held`, which falls if the source is its column.
+    Mass is sent by that edge, or if it has some `held`, back by it. Returns the first and the last
+    place from the middle, that of the last edge from the apex to empty, and how much that takes.
     """
-    amount, is_forward = _find_cycle(tour, source, sink), source < sink
-    if not is_forward and held <= amount:
-        _send(tour, held)
-        return
-    edge, length = _send(tour, amount), 2 * tour.size
-    start = tour.forth[edge] + 1  # from here, the walk goes round the sink's side first
-    middle = _since_one(tour.back[edge] + 1, start, length)
-    first = _since_one(tour.visits[source], start, length)
-    second = _since_one(tour.visits[sink], start, length)
-    change = tour.potentials[source] - tour.potentials[sink] + (-cost if is_forward else cost)
-    for at in range(0, tour.size + 1, TIMES):
-        for arcs in (tour.forth, tour.back):
-            times = _since(load(arcs, at, TIMES), start, length)
-            store(arcs, at, _spliced(times, first, second, middle, length))
-        times = _since(load(tour.visits, at, TIMES), start, length)
-        store(tour.visits, at, _spliced(times, first, second, middle, length))
-        potentials = load(tour.potentials, at, TIMES)
-        store(tour.potentials, at, where(times < middle, potentials + change, potentials))
-    tour.forth[edge], tour.back[edge] = (0, middle) if is_forward else (middle, 0)
-    tour.tails[edge], tour.heads[edge] = min(source, sink), max(source, sink)
-    tour.flows[edge] = held + amount if is_forward else held - amount
+    parent, flows = pointer(tree.parent, 0), pointer(tree.flow, 0)
+    cycle, (number, bit) = pointer(tree.cycle, tree.size), _bit_of(column)
+    first_bar = (
+        UNLIMITED if held else 0
+    )  # flows rise and fall in turn, and one that rises is barred
+    amount, leaving = held | first_bar ^ UNLIMITED, 0
+    apex, low, bar = row, 0, first_bar
+    while not pointer(tree.below, number)[apex * tree.stride] & bit:
+        low, flow = low - 1, flows[apex] | bar
+        cycle[low], apex, bar = apex, widened(parent[apex]), bar ^ UNLIMITED
+        leaving, amount = low if flow < amount else leaving, min(flow, amount)
+    node, high, bar = tree.rows + column, 0, first_bar
+    while node != apex:
+        high, flow = high + 1, flows[node] | bar
+        cycle[high], node, bar = node, widened(parent[node]), bar ^ UNLIMITED
+        leaving, amount = high if flow <= amount else leaving, min(flow, amount)
+    return low, high, leaving, amount
 
 
 @inline
-def _least_value(costs: Memory, prices: Memory, width: int) -> float:
-    values = splat(np.inf, WIDTH)
-    for at in range(0, width, WIDTH):
-        values = minimum(load(costs, at, WIDTH) + load(prices, at, WIDTH), values)
-    return float(min_lane(values))
+def _send(tree: DenseTree, low: int, high: int, amount: int, moved: Memory) -> None:
+    """Send mass round the cycle. The `moved` columns leave one side of it, and join the other."""
+    flows, cycle = pointer(tree.flow, 0), pointer(tree.cycle, tree.size)
+    change = -amount if low & 1 else amount
+    for place in range(low, high + 1):
+        node = widened(cycle[place])
+        flows[node], change = flows[node] + change, -change
+        bits = pointer(tree.below, node * tree.stride)
+        for at in range(0, tree.stride, LANES):
+            store(bits, at, load(bits, at, LANES) ^ load(moved, at, LANES))
 
 
 @inline
-def _column_with(value: float, costs: Memory, prices: Memory) -> int:
-    at = 0
-    while not any_lane(load(costs, at, WIDTH) + load(prices, at, WIDTH) <= value):
-        at += WIDTH
-    values = load(costs, at, WIDTH) + load(prices, at, WIDTH)
-    return at + widened(min_lane(where(values <= value, count_up(np.int16, WIDTH), WIDTH)))
+def _reverse(tree: DenseTree, place: int, step: int) -> None:
+    """From the leaving edge to the middle of the cycle, hang each node from the next."""
+    parent, flows, costs = pointer(tree.parent, 0), pointer(tree.flow, 0), pointer(tree.cost, 0)
+    cycle, below, stride = pointer(tree.cycle, tree.size), pointer(tree.below, 0), tree.stride
+    node = widened(cycle[place])
+    while place:
+        place += step
+        child = widened(cycle[place])
+        parent[node], flows[node], costs[node] = child, flows[child], costs[child]
+        for at in range(0, stride, LANES):
+            store(below, node * stride + at, load(below, child * stride + at, LANES))
+        node = child
+
+
+@inline
+def _shift_prices(tree: DenseTree, moved: Memory, change: float) -> None:
+    columns = tree.size - tree.rows
+    for word in range(0, tree.stride, LANES):
+        bits, first = load(moved, word, LANES), word // LANES * WORD
+        for at in range(first, min(first + WORD, columns), LANES):
+            # Not a choice between two prices: that becomes a masked store, which is slow on AMD.
+            store(tree.prices, at, load(tree.prices, at, LANES) + where(bits < 0, change, 0.0))
+            bits += bits
+
+
+@inline
+def _pivot(tree: DenseTree, row: int, column: int, cost: float, held: int) -> None:
+    """Send all that can go round the cycle of an edge outside the tree, which carries `held`.
+
+    The node after the root stands for that edge, and the bits after that node's for the subtree.
+    """
+    reduced = cost + pointer(tree.prices, 0)[column] - dual_of(tree, row)
+    is_back = held > 0 and reduced >= 0
+    low, high, leaving, amount = _find_cycle(tree, row, column, held if is_back else 0)
+    cycle, entering, stride = pointer(tree.cycle, tree.size), tree.size + 1, tree.stride
+    cycle[0], pointer(tree.flow, 0)[entering], pointer(tree.cost, 0)[entering] = (
+        entering,
+        held,
+        cost,
+    )
+    moved = pointer(tree.below, (entering + 1) * stride)
+    for at in range(0, stride, LANES):
+        store(tree.below, entering * stride + at, splat(np.int32(0), LANES))
+        store(moved, at, load(tree.below, cycle[leaving] * stride + at, LANES))
+    _send(tree, low, high, -amount if is_back else amount, moved)
+    if leaving:
+        step = 1 if leaving < 0 else -1
+        _reverse(tree, leaving, step)
+        pointer(tree.parent, 0)[cycle[-step]] = tree.rows + column if leaving < 0 else row
+        _shift_prices(tree, moved, reduced * np.float32(step))
 
 
 @subroutine
-def optimise_densely(
-    tour: Tour,
-    rows: int,
-    edges: Edges,
-    masses: Masses,
-    matrix: Floats,
-    width: int,
-    tolerance: float,
-) -> None:
-    """Cancel the cycles of entries that `span_plan` has left, and pivot while an edge gains."""
-    potential = pointer(tour.potentials, 0)
+def cancel_cycles(tree: DenseTree, edges: Edges, masses: Masses) -> None:
+    """Shift mass round the cycle of each entry outside the tree, in the way that costs no more."""
     for edge in range(len(edges.costs)):
         if masses[edge]:
-            tail, head = widened(edges.tails[edge]), widened(edges.heads[edge])
-            if edges.costs[edge] + potential[head] >= potential[tail]:
-                tail, head = head, tail
-            _pivot(tour, tail, head, edges.costs[edge], masses[edge])
-    for node in range(tour.size):
-        tolerance = max(tolerance, NOISE * abs(potential[node]))
-    prices, row, clean, pivots = pointer(potential, rows), 0, 0, 0
-    while clean < rows and pivots < MAX_PIVOTS * tour.size:
-        least, best, value = -tolerance, -1, 0.0
-        for _ in range(SEARCH):
-            own = _least_value(pointer(matrix, row * width), prices, width)
-            if own - potential[row] < least:
-                least, best, value = own - potential[row], row, own
-            row = row + 1 if row + 1 < rows else 0
-        clean += SEARCH
-        if best >= 0:
-            costs = pointer(matrix, best * width)
-            column = _column_with(value, costs, prices)
-            _pivot(tour, best, rows + column, costs[column], widened(0))
+            row, column = widened(edges.tails[edge]), edges.heads[edge] - tree.rows
+            _pivot(tree, row, column, np.float32(edges.costs[edge]), masses[edge])
+
+
+@inline
+def _marked(values: Lanes, places: Lanes) -> Lanes:
+    return reinterpret(reinterpret(values, np.int32) & ~_PLACE_MASK | places, np.float32)
+
+
+@inline
+def _place_of(marked: float) -> int:
+    return widened(reinterpret(marked, np.int32) & _PLACE_MASK)
+
+
+@inline
+def _least_in_rows(tree: DenseTree, matrix: Singles, width: int, first: int) -> float:
+    """The least reduced cost in the next few rows, marked with its row."""
+    least = scratch(np.float32, _SEARCH_LANES)
+    for k in range(SEARCH):
+        store(least, k * LANES, splat(np.float32(np.inf), LANES))
+    for at in range(0, width, LANES):
+        prices = load(tree.prices, at, LANES)
+        for k in range(SEARCH):
+            values = load(matrix, min(first + k, tree.rows - 1) * width + at, LANES) + prices
+            store(least, k * LANES, minimum(load(least, k * LANES, LANES), values))
+    best = splat(np.float32(np.inf), LANES)
+    for k in range(SEARCH):
+        row = min(first + k, tree.rows - 1)
+        best = minimum(_marked(load(least, k * LANES, LANES) - dual_of(tree, row), row), best)
+    value: float = min_lane(best)
+    return value
+
+
+@inline
+def _best_column(tree: DenseTree, costs: Memory, width: int, dual: float) -> int:
+    best, places = splat(np.float32(np.inf), LANES), count_up(np.int32, LANES)
+    for at in range(0, width, LANES):
+        values = load(costs, at, LANES) + load(tree.prices, at, LANES) - dual
+        best, places = minimum(best, _marked(values, places)), places + LANES
+    return _place_of(min_lane(best))
+
+
+@inline
+def _optimise(tree: DenseTree, matrix: Singles, width: int, tolerance: float) -> None:
+    first, clean, pivots, limit = widened(0), 0, 0, np.float32(-max(tolerance, NOISE))
+    while clean < tree.rows and pivots < MAX_PIVOTS * tree.size:
+        least = _least_in_rows(tree, matrix, width, first)
+        first, clean = first + SEARCH if first + SEARCH < tree.rows else 0, clean + SEARCH
+        if least < limit:
+            row = _place_of(least)
+            costs = pointer(matrix, row * width)
+            column = _best_column(tree, costs, width, dual_of(tree, row))
+            _pivot(tree, row, column, costs[column], widened(0))
             clean, pivots = 0, pivots + 1
+
+
+@subroutine
+def optimise_densely(tree: DenseTree, matrix: Singles, width: int, tolerance: float) -> None:
+    """Pivot while an edge gains. Rows of the matrix are padded with costs too large to enter."""
+    if tree.stride == LANES:  # a constant, so that there are no loops over the words
+        _optimise(DenseTree(tree.rows, tree.size, LANES, *tree[3:]), matrix, width, tolerance)
+    else:
+        _optimise(tree, matrix, width, tolerance)

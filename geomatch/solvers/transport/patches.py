@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geomatch.kernels.jit import inline, kernel, subroutine
-from geomatch.kernels.metrics import LANES, RUN, RUN_COSTS, Metric, costs_to_run
-from geomatch.kernels.simd import load, pointer, scratch, store
-from geomatch.options import MAX_TREE_DIMENSIONS
+from geomatch.kernels.metrics import LANES, RUN, Metric
+from geomatch.kernels.simd import pointer
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport.basis import (
     Basis,
@@ -25,13 +24,16 @@ from geomatch.solvers.transport.basis import (
     span_plan,
     widened,
 )
+from geomatch.solvers.transport.cost_matrix import Ends, fill_matrix, width_for
 from geomatch.solvers.transport.cuts import cut, positions
 from geomatch.solvers.transport.dense_simplex import (
-    TIMES,
-    WIDTH,
-    Tour,
+    WORD,
+    DenseTree,
+    Singles,
+    cancel_cycles,
+    dual_of,
     optimise_densely,
-    start_tour,
+    start_tree,
 )
 from geomatch.solvers.transport.stitching import TRUST, Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, total_of
@@ -47,8 +49,8 @@ DECAY = 0.7  # of a vote's weight for each sweep since
 PRICE_TRUST = 0.004
 MIN_DEPTH = 1e-3  # so that a column on a cut still has a price
 MAX_ENTRIES = 1.5  # for each node: in many dimensions, patches split the points ever further
+MIN_UNIT = 2.0**-500  # of a patch's costs, so that its square has an inverse
 CACHE_LINE = 64  # bytes
-_RUN_POINTS = RUN * MAX_TREE_DIMENSIONS
 
 
 class _Block(NamedTuple):
@@ -70,12 +72,13 @@ class _Patches(NamedTuple):
     places: Floats
     order: Indices
     ends: Indices
+    has_votes: bool
 
 
 class _Room(NamedTuple):
     """For the patch in hand: each of the block's nodes' number in it or -1, and the reverse.
 
-    `tour` takes over the flows and potentials of `basis`. `packets` holds the columns' points.
+    `tree` shares the parents and flows of `basis`. `points` is room for both sides'.
     """
 
     numbers: Indices
@@ -83,12 +86,13 @@ class _Room(NamedTuple):
     entries: Edges
     masses: Masses
     prices: Floats
+    depths: Floats
     weights: Floats
-    matrix: Floats
+    matrix: Singles
     chains: Indices
     basis: Basis
-    tour: Tour
-    packets: Floats
+    tree: DenseTree
+    points: tuple[Floats, Floats]
 
 
 def _aligned(count: int, kind: type) -> np.ndarray:
@@ -98,22 +102,24 @@ def _aligned(count: int, kind: type) -> np.ndarray:
 
 
 def _room_for(nodes: int, size: int, dim: int) -> _Room:
-    most = 2 * size + TIMES + 1
-    parent, down, up, tails, heads = np.empty((5, most), np.int32)
-    flow, cost, potential = _aligned(most, np.int64), np.empty(most), _aligned(most, float)
-    forth, back, signs, visits = (_aligned(most, np.int16) for _ in range(4))
+    most = 2 * size + LANES
+    parent, down, up = np.empty((3, most), np.int32)
+    flow, (cost, potential) = np.empty(most, np.int64), np.empty((2, most))
+    costs, prices = _aligned(most, np.float32), _aligned(most, np.float32)
+    below, cycle = _aligned(most * -(-size // WORD) * LANES, np.int32), np.empty(2 * most, np.int32)
     return _Room(
         numbers=np.full(nodes, -1, np.int32),
-        nodes=np.empty(most, np.int32),
+        nodes=np.zeros(most, np.int32),
         entries=new_edges(size),
         masses=np.empty(size, np.int64),
         prices=np.empty(size),
+        depths=np.empty(size),
         weights=np.empty(size),
-        matrix=_aligned((size + RUN) * (size + WIDTH), float),
+        matrix=_aligned((size + RUN) * (size + LANES), np.float32),
         chains=np.empty(3 * most, np.int32),
         basis=Basis(0, parent, down, up, flow, cost, potential),
-        tour=Tour(0, forth, back, signs, tails, heads, flow, visits, potential),
-        packets=_aligned((size + LANES) * dim, float),
+        tree=DenseTree(0, 0, 0, parent, flow, costs, prices, below, cycle),
+        points=(np.empty((size + RUN) * dim), _aligned((size + LANES) * dim, float)),
     )
 
 
@@ -130,35 +136,9 @@ def _number(ends: Indices, chosen: Indices, room: _Room, first: int, into: Indic
 
 
 @subroutine
-def _fill_matrix(block: _Block, rows: Indices, columns: Indices, room: _Room, width: int) -> None:
-    into, packets = pointer(room.matrix, 0), pointer(room.packets, 0)
-    run = scratch(np.float64, _RUN_POINTS)
-    costs, dim, spare = scratch(np.float64, RUN_COSTS), block.metric.dim, len(block.a)
-    for left in range(0, len(columns), LANES):
-        for k in range(LANES):
-            point = pointer(block.b, (columns[min(left + k, len(columns) - 1)] - block.rows) * dim)
-            for axis in range(dim):
-                packets[left * dim + axis * LANES + k] = point[axis]
-    for top in range(0, len(rows), RUN):
-        for k in range(RUN):
-            point = pointer(block.a, min(rows[min(top + k, len(rows) - 1)], spare - 1) * dim)
-            for axis in range(dim):
-                run[k * dim + axis] = point[axis]
-        for left in range(0, len(columns), LANES):
-            costs_to_run(block.metric, pointer(packets, left * dim), run, costs)
-            for k in range(RUN):
-                store(into, (top + k) * width + left, load(costs, k * LANES, LANES))
-    for row in range(len(rows)):
-        for at in range(len(columns) if rows[row] == spare else 0):
-            into[row * width + at] = 0.0
-        for at in range(len(columns), width):
-            into[row * width + at] = np.inf
-
-
-@subroutine
 def _weigh(places: Floats, chosen: Indices, room: _Room, rows: int, columns: int) -> None:
     """Add up each column's mass in the patch, weighted by how deep in its box that lies."""
-    depths = pointer(room.entries.costs, 0)
+    depths = pointer(room.depths, 0)
     for k in range(len(chosen)):
         depths[k] = 1.0
     for axis in range(places.shape[1]):
@@ -175,41 +155,82 @@ def _weigh(places: Floats, chosen: Indices, room: _Room, rows: int, columns: int
         room.weights[room.entries.heads[k] - rows] += (depths[k] + MIN_DEPTH) * room.masses[k]
 
 
+@inline
+def _scale(costs: Floats, prices: Floats) -> float:
+    """Bring a patch's costs, and the differences of its prices, to at most 1. Returns the unit."""
+    unit, level = MIN_UNIT, prices[0]
+    for cost in costs:
+        unit = max(unit, cost)
+    for price in prices:
+        unit = max(unit, abs(price - level))
+    for k in range(len(costs)):
+        costs[k] *= 1 / unit
+    for k in range(len(prices)):
+        prices[k] = (prices[k] - level) * (1 / unit)
+    return unit
+
+
 @subroutine
 def _solve_patch(
     block: _Block, patches: _Patches, chosen: Indices, tolerance: float, room: _Room
-) -> tuple[Tour, int, int]:
-    """Returns the optimal tree, the number of rows, and the width of the matrix."""
-    count, own, tree = len(chosen), room.entries, room.basis
+) -> tuple[DenseTree, float]:
+    """Returns the optimal tree, and the unit of its costs and prices."""
+    count, own = len(chosen), room.entries
     entries = Edges(own.tails[:count], own.heads[:count], own.costs[:count])
     rows = _number(patches.entries.tails, chosen, room, widened(0), entries.tails)
     nodes = _number(patches.entries.heads, chosen, room, rows, entries.heads)
     for k in range(count):
-        room.masses[k] = patches.masses[chosen[k]]
-    _weigh(patches.places, chosen, room, rows, nodes - rows)
-    width, matrix = nodes - rows + (rows - nodes) % WIDTH, pointer(room.matrix, 0)
-    _fill_matrix(block, room.nodes[:rows], room.nodes[rows:nodes], room, width)
-    for k in range(count):
-        entries.costs[k] = matrix[entries.tails[k] * width + entries.heads[k] - rows]
-    for node in range(rows, nodes):
-        room.prices[node - rows] = block.prices[room.nodes[node] - block.rows]
-    basis = Basis(rows, tree.parent[: nodes + 1], *tree[2:])
+        entry = widened(chosen[k])
+        room.masses[k] = pointer(patches.masses, 0)[entry]
+        entries.costs[k] = pointer(patches.entries.costs, 0)[entry]
+    for k in range(nodes - rows):
+        room.prices[k] = pointer(block.prices, -block.rows)[pointer(room.nodes, rows)[k]]
+    if patches.has_votes:
+        _weigh(patches.places, chosen, room, rows, nodes - rows)
+    unit, width = _scale(entries.costs, room.prices[: nodes - rows]), width_for(nodes - rows)
+    a = Ends(block.a, widened(0), room.nodes[:rows], room.points[0])
+    b = Ends(block.b, block.rows, room.nodes[rows:nodes], room.points[1])
+    fill_matrix(block.metric, a, b, 1 / unit, room.matrix)
+    basis = Basis(rows, room.basis.parent[: nodes + 1], *room.basis[2:])
     span_plan(basis, entries, room.masses, room.prices, room.chains)
-    tour = Tour(nodes, *room.tour[1:])
-    start_tour(tour, basis)
-    optimise_densely(tour, rows, entries, room.masses, room.matrix, width, tolerance)
-    return tour, rows, width
+    tree = DenseTree(rows, nodes, -(-width // WORD) * LANES, *room.tree[3:])
+    start_tree(tree, basis, pointer(room.chains, 0))
+    cancel_cycles(tree, entries, room.masses)
+    optimise_densely(tree, room.matrix, width, tolerance / unit)
+    return tree, unit
 
 
 @inline
-def _centre(votes: Votes, start: int, stop: int) -> None:
-    """Shift a patch's votes so that they change the prices by nothing in the mean."""
-    total = weight = 0.0
-    for vote in range(start, stop):
-        total += votes.weights[vote] * votes.prices[vote]
-        weight += votes.weights[vote]
-    for vote in range(start, stop):
-        votes.prices[vote] -= total / weight
+def _list_entries(tree: DenseTree, unit: float, nodes: Indices, into: Edges, masses: Masses) -> int:
+    """Those of a patch's tree, between the block's nodes. Returns their number."""
+    count, numbers = 0, pointer(nodes, 0)
+    for node in range(tree.size):
+        own, other = numbers[node], numbers[pointer(tree.parent, 0)[node]]
+        pointer(into.tails, 0)[count] = min(own, other)
+        pointer(into.heads, 0)[count] = max(own, other)
+        pointer(into.costs, 0)[count] = tree.cost[node] * unit
+        pointer(masses, 0)[count] = tree.flow[node]
+        count += tree.flow[node] > 0
+    return count
+
+
+@inline
+def _vote(block: _Block, tree: DenseTree, unit: float, room: _Room, votes: Votes, at: int) -> bool:
+    """Note the changes of a patch's prices. Returns whether it has spare capacity.
+
+    That fixes their level. Otherwise they are shifted to change nothing in the mean.
+    """
+    spare = room.numbers[len(block.a)] if block.rows > len(block.a) else -1
+    zero, total, weight = dual_of(tree, spare) if spare >= 0 else 0.0, 0.0, 0.0
+    weights, changes = pointer(votes.weights, at), pointer(votes.prices, at)
+    for k in range(tree.size - tree.rows):
+        pointer(votes.columns, at)[k] = column = pointer(room.nodes, tree.rows)[k] - block.rows
+        weights[k] = room.weights[k] / pointer(block.column_masses, 0)[column]
+        changes[k] = (tree.prices[k] - zero) * unit - pointer(block.prices, 0)[column]
+        total, weight = total + weights[k] * changes[k], weight + weights[k]
+    for k in range(tree.size - tree.rows if spare < 0 else 0):
+        changes[k] -= total / weight
+    return bool(spare >= 0)
 
 
 @kernel
@@ -222,28 +243,17 @@ def _solve_patches(
     votes: Votes,
 ) -> tuple[int, int]:
     """Returns how many entries were made, and how many votes."""
-    (entries, masses), made, cast, start = into, 0, 0, 0
+    (entries, masses), made, cast, start = into, widened(0), widened(0), 0
     for patch, stop in enumerate(patches.ends):
-        tour, rows, width = _solve_patch(block, patches, patches.order[start:stop], tolerance, room)
-        root, start = tour.size, stop
-        spare = room.numbers[len(block.a)] if block.rows > len(block.a) else -1
-        votes.anchors[patch], zero = spare >= 0, tour.potentials[spare if spare >= 0 else root]
-        for node in range(root):
-            room.numbers[room.nodes[node]] = -1
-        for edge in range(root):
-            if tour.flows[edge]:
-                tail, head = tour.tails[edge], tour.heads[edge]
-                entries.tails[made], entries.heads[made] = room.nodes[tail], room.nodes[head]
-                entries.costs[made] = room.matrix[tail * width + head - rows]
-                masses[made], made = tour.flows[edge], made + 1
-        for node in range(rows, root):
-            column = room.nodes[node] - block.rows
-            votes.pieces[cast], votes.columns[cast] = patch, column
-            votes.weights[cast] = room.weights[node - rows] / block.column_masses[column]
-            votes.prices[cast] = tour.potentials[node] - zero - block.prices[column]
-            cast += 1
-        if spare < 0:
-            _centre(votes, cast - (root - rows), cast)
+        tree, unit = _solve_patch(block, patches, patches.order[start:stop], tolerance, room)
+        rest = Edges(entries.tails[made:], entries.heads[made:], entries.costs[made:])
+        made, start = made + _list_entries(tree, unit, room.nodes, rest, masses[made:]), stop
+        if patches.has_votes:
+            votes.anchors[patch] = _vote(block, tree, unit, room, votes, cast)
+            votes.pieces[cast : cast + tree.size - tree.rows] = patch
+            cast += tree.size - tree.rows
+        for node in range(tree.size):
+            pointer(room.numbers, 0)[room.nodes[node]] = -1
     return made, cast
 
 
@@ -270,6 +280,8 @@ def _sweep(
     entries, masses, votes = zip(
         *host.each(solve, Spans(count, -(-count // host.threads))), strict=True
     )
+    if len(entries) == 1:
+        return entries[0], masses[0], list(votes)
     return joined(list(entries)), np.concatenate(masses), list(votes)
 
 
@@ -297,13 +309,14 @@ def improve(metric: Metric, problem: Problem, demand: Demand, seed: int, host: H
         host.check()
         ends = entries.tails, entries.heads - np.int32(rows)
         places = positions(problem.a, problem.b, *ends, seed * len(demand.patch_sizes) + number)
-        patches = _Patches(entries, masses, places, *cut(places, size))
+        has_votes = demand.slack is None and number + VOTING_SWEEPS >= len(demand.patch_sizes)
+        patches = _Patches(entries, masses, places, *cut(places, size), has_votes)
         tolerance = PIVOT_SHARE * allowance * FULL_SIZE / size
         found, moved, votes = _sweep(block, patches, size, tolerance, host)
-        ballots = [*ballots, votes][-VOTING_SWEEPS:] if demand.slack is None else []
-        if len(moved) <= most:
-            entries, masses = found, moved
-        before, cost = cost, total_of(entries.costs, masses)
+        ballots += [votes] * has_votes
+        before, after = cost, total_of(found.costs, moved)
+        if len(moved) <= most and after <= cost:  # rounding may have misled the pivots
+            entries, masses, cost = found, moved, after
         if demand.slack is not None and before - cost <= least_gain:
             break
     prices, trust = problem.prices, PRICE_TRUST if demand.trusts_prices else TRUST

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geomatch.ctransform.interface import Effort
+from geomatch.kernels.jit import kernel
 from geomatch.runtime.tasks import R, Span, Spans, WorkerPool
 from geomatch.solvers.transport.basis import UNLIMITED, Edges, Floats, Indices, Masses, joined
 from geomatch.solvers.transport.costing import Geometry, Targets
@@ -82,9 +83,13 @@ class StoppedError(Exception):
     """The run is being stopped, so the work on this problem is dropped."""
 
 
+@kernel
 def total_of(values: Floats, masses: Masses) -> float:
     """Added in turn, which gives the same bits on every machine."""
-    return float(np.cumsum(values * masses)[-1])
+    total = 0.0
+    for k in range(len(values)):
+        total += values[k] * masses[k]
+    return total
 
 
 class Host(NamedTuple):

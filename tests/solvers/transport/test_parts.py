@@ -14,6 +14,7 @@ from geomatch.solvers.transport import export, patches, simplex, sinkhorn, subpr
 from geomatch.solvers.transport.basis import Edges, new_edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
+from geomatch.solvers.transport.dense_simplex import NOISE
 from geomatch.solvers.transport.indexing import distinct
 from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 from geomatch.solvers.transport.stitching import Votes, stitched
@@ -22,11 +23,11 @@ from geomatch.solvers.transport.subproblem import Demand, Host, Problem
 HERE, ROOT = Host(None, False), Path(__file__).parents[3]
 
 
-def block(count, has_spare=False):
+def block(count, has_spare=False, metric="euclidean", dim=2):
     """Random entries, which are full of cycles, and the matrix of costs."""
     rng = np.random.default_rng(count)
-    a, b = rng.random((2, count, 2))
-    costs = np.vstack([cdist(a, b), np.zeros((int(has_spare), count))])
+    a, b = rng.random((2, count, dim))
+    costs = np.vstack([cdist(a, b, metric), np.zeros((int(has_spare), count))])
     tails, heads = (rng.permutation(np.arange(3 * count) % n).astype(np.int32) for n in costs.shape)
     entries = Edges(tails, heads + np.int32(len(costs)), costs[tails, heads])
     masses = rng.integers(1, 4, len(tails))
@@ -42,22 +43,46 @@ def bound(costs, prices, supply, demand):
     return (costs + prices).min(axis=1) @ supply - prices @ demand
 
 
-def geometry():
-    return Geometry(Space.of("euclidean", None, 2, 1.0), False)
+def geometry(metric="euclidean", dim=2):
+    return Geometry(Space.of(metric, None, dim, 1.0), False)
 
 
 @pytest.mark.parametrize("has_spare", [False, True])
-@pytest.mark.parametrize("count", [1, 16, 17, 300])
-def test_one_patch_is_solved_to_the_optimum(count, has_spare):
-    problem, costs = block(count, has_spare)
+@pytest.mark.parametrize(
+    ("count", "metric", "dim"),
+    [
+        *((count, "euclidean", 2) for count in (1, 16, 17, 300, 600)),
+        *((41, metric, dim) for metric in ("euclidean", "sqeuclidean") for dim in (3, 5)),
+        (41, "cityblock", 2),
+    ],
+)
+def test_one_patch_is_solved_to_the_optimum(count, metric, dim, has_spare):
+    """Its prices are float32, and prove that as nearly as they can be rounded."""
+    problem, costs = block(count, has_spare, metric, dim)
     demand = Demand(0.0, 1.0, 0.0, 0, (3 * count,), None)
-    found = patches.improve(geometry().space.metric, problem, demand, 0, HERE)
+    found = patches.improve(geometry(metric, dim).space.metric, problem, demand, 0, HERE)
     given = marginals(problem.entries, problem.masses, len(costs))
     assert all(map(np.array_equal, marginals(found.entries, found.masses, len(costs)), given))
     optimum = ot.emd2(*given, costs)
     assert found.entries.costs @ found.masses == pytest.approx(optimum)
-    assert bound(costs, found.prices, *given) == pytest.approx(optimum)
-    assert not has_spare or found.prices.min() == pytest.approx(0, abs=1e-12)
+    noise = NOISE * costs.max()
+    assert optimum - bound(costs, found.prices, *given) <= noise * problem.masses.sum()
+    assert not has_spare or found.prices.min() == pytest.approx(0, abs=noise)
+
+
+@pytest.mark.parametrize(("size", "shift"), [(2.0**-300, 0), (2.0**300, 0), (2.0**-30, 1)])
+def test_a_patch_is_solved_whatever_its_size_and_place(size, shift):
+    problem, costs = block(100)
+    moved = problem._replace(
+        a=problem.a * size + shift,
+        b=problem.b * size + shift,
+        entries=problem.entries._replace(costs=problem.entries.costs * size),
+        prices=problem.prices + shift,
+    )
+    demand = Demand(0.0, 1.0, 0.0, 0, (300,), None)
+    tails, heads, _ = (found := patches.improve(geometry().space.metric, moved, demand, 0, HERE))[0]
+    optimum = ot.emd2(*marginals(problem.entries, problem.masses, 100), costs)
+    assert costs[tails, heads - 100] @ found.masses == pytest.approx(optimum)
 
 
 @pytest.mark.parametrize("has_spare", [False, True])
