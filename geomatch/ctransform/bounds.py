@@ -39,9 +39,9 @@ from geomatch.kernels.simd import (
     where,
 )
 
-_SHORTEST = 2.0**-480  # below this a square underflows, and a direction means nothing
+SHORTEST = 2.0**-480  # below this a square underflows, and a direction means nothing
 _LONGEST_CHORD = 1.99  # the arc's slope against the chord grows without limit towards 2
-_FROM_AFAR = -1  # as a metric's kind: Euclidean, with the closer bound
+FROM_AFAR = -1  # as a metric's kind: Euclidean, with the closer bound
 
 
 class Siblings(NamedTuple):
@@ -62,7 +62,7 @@ def _euclidean(dim: int, ratio: float, packet: Memory, node: Memory) -> Lanes:
         outside += beyond * beyond
         distance += offset * offset
     distance = sqrt(distance)
-    inverse = ratio / maximum(distance, _SHORTEST)
+    inverse = ratio / maximum(distance, SHORTEST)
     tangent = distance * ratio + node[PLANE]
     for axis in range(dim):
         direction = (node[CENTRE + axis] - load(packet, axis * LANES, LANES)) * inverse
@@ -87,7 +87,7 @@ def _euclidean_from_afar(dim: int, ratio: float, packet: Memory, node: Memory) -
         way = minimum(maximum(along * slopes[axis], offset - halves[axis]), offset + halves[axis])
         store(ways, axis * LANES, way)
         square += way * way
-    inverse = ratio / maximum(sqrt(square), _SHORTEST)
+    inverse = ratio / maximum(sqrt(square), SHORTEST)
     sloped, boxed = splat(node[PLANE], LANES), splat(node[CHEAPEST], LANES)
     for axis in range(dim):
         direction = load(ways, axis * LANES, LANES) * inverse
@@ -126,7 +126,7 @@ def _other(metric: Metric, packet: Memory, node: Memory) -> Lanes:
         store(offsets, axis * LANES, offset)
         store(beyond, axis * LANES, maximum(absolute(offset) - node[CENTRE + dim + axis], 0.0))
     outside, distance = length(metric, beyond), length(metric, offsets)
-    inverse = 1.0 / maximum(distance, _SHORTEST)
+    inverse = 1.0 / maximum(distance, SHORTEST)
     if metric.kind == HAVERSINE:
         # The arc is convex in the chord, so it lies above its tangent at any chord.
         chord = minimum(distance, _LONGEST_CHORD)
@@ -156,7 +156,7 @@ def _other(metric: Metric, packet: Memory, node: Memory) -> Lanes:
 @subroutine
 def _minkowski(metric: Metric, packet: Memory, node: Memory) -> Lanes:
     """The norm lies above its tangent at the centre, which here serves for the box too."""
-    dim, longest, slopes = metric.dim, splat(_SHORTEST, LANES), scratch(np.float64, PACKET)
+    dim, longest, slopes = metric.dim, splat(SHORTEST, LANES), scratch(np.float64, PACKET)
     for axis in range(dim):
         offset = node[CENTRE + axis] - load(packet, axis * LANES, LANES)
         longest = maximum(absolute(offset), longest)
@@ -184,7 +184,7 @@ def _bounds(
         node = pointer(nodes.first, child_at(k, nodes.skipped) * node_width(dim))
         if kind == EUCLIDEAN:
             store(into, k * LANES, _euclidean(dim, ratio, packet, node))
-        elif kind == _FROM_AFAR:
+        elif kind == FROM_AFAR:
             store(into, k * LANES, _euclidean_from_afar(dim, ratio, packet, node))
         else:
             store(into, k * LANES, _separable(kind, dim, packet, node))
@@ -224,7 +224,7 @@ def is_far(dim: int, packet: Memory, leaf: Memory) -> bool:
 @subroutine
 def bounds_from_afar(dim: int, ratio: float, packet: Memory, nodes: Siblings, into: Memory) -> None:
     """As `first_bounds`, for a metric that they take as Euclidean, and points with long pairs."""
-    _unrolled(_FROM_AFAR, dim, ratio, packet, nodes, into)
+    _unrolled(FROM_AFAR, dim, ratio, packet, nodes, into)
 
 
 @inline

@@ -12,9 +12,10 @@ from geomatch.ctransform.bounds import (
     is_beyond_limit,
     is_far,
 )
+from geomatch.ctransform.dual_tree import MAX_DIMENSIONS
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.ctransform.leaves import scan_leaf
-from geomatch.ctransform.nodes import CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
+from geomatch.ctransform.nodes import CENTRE, CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     EUCLIDEAN,
@@ -52,15 +53,43 @@ KEPT = 9  # candidates kept for each point
 KEPT_LANES = KEPT * LANES
 INDEX_MASK = (1 << 31) - 1
 _KEY_ERROR = 2.0**-20  # relative, from the index in its low bits
+_COPIES = RUN * (CENTRE + 3 * MAX_DIMENSIONS)
 _STACK = 64  # three siblings wait at each of at most 14 depths
 _STACK_LANES = _STACK * LANES
 
 
+class Query(NamedTuple):
+    """A packet of points, a finite value that each is known to have, and where to start or -1.
+
+    The points kept go to `keys`. A key is a value less the known one, with the point's index in its
+    low bits. The index is salted, so that among equal values each lane prefers its own.
+    """
+
+    packet: Memory
+    known: Lanes
+    start: int
+    salt: Lanes
+    keys: Memory
+
+
+class Scope(NamedTuple):
+    """The start's node of depth `stop`, and then so many other `leaves`.
+
+    Its node of depth `done` has been searched before, unless that is -1.
+    """
+
+    done: int
+    stop: int
+    leaves: Memory
+    size: int
+
+
 class Found(NamedTuple):
-    """For each lane, the best value seen and a floor under all values."""
+    """For each lane, the best value seen and a floor under the scopes so far. It counts leaves."""
 
     best: Lanes
     floor: Lanes
+    scans: int
 
 
 @inline
@@ -109,39 +138,72 @@ def _may_meet_limit(tree: Tree, node: int, width: int, values: Lanes) -> bool:
     )
 
 
+@inline
+def _copy_leaves(tree: Tree, width: int, numbers: Memory, count: int, into: Memory) -> None:
+    """So that they lie side by side, as siblings do."""
+    for k in range(count):
+        leaf = row(tree.nodes, numbers[k], width)
+        for field in range(width):
+            into[k * width + field] = leaf[field]
+
+
+@inline
+def begin(query: Query) -> Found:
+    """What has been found before any search."""
+    for at in range(0, KEPT_LANES, LANES):
+        store(query.keys, at, splat(np.inf, LANES))
+    return Found(query.known, query.known, 0)
+
+
+@inline
+def sought(effort: Effort, query: Query, best: Lanes) -> Lanes:
+    """The value up to which targets still matter, but for the tolerance."""
+    if not effort.keeps:
+        return best
+    return minimum(load(query.keys, KEPT_LANES - LANES, LANES) + query.known, best + effort.margin)
+
+
 @subroutine
 def search(
     metric: Metric,
     tree: Tree,
     effort: Effort,
-    packet: Memory,
-    start: int,
-    known: Lanes,
-    salt: Lanes,
-    keys: Memory,
+    query: Query,
+    scope: Scope,
+    found: Found,
     proven: float,
 ) -> Found:
-    """Search for values below `known`, which is finite: outwards from point `start`, or for -1
-    down from the root.
+    """Go on to search a scope: outwards from the start, or with none down from the root.
 
-    `proven` is a floor for all the lanes from an earlier search, or minus infinity. The points
-    kept go to `keys`. A key is a value less `known`, with the point's index in its low bits. The
-    index is salted, so that among equal values each lane prefers its own.
+    `proven` is a floor for all the lanes from an earlier search, or minus infinity.
     """
-    width, top = node_width(metric.dim), len(tree.sizes) - 1
+    (packet, known, start, salt, kept), (best, floor, scans) = query, found
+    width, top, (climbed, stop, leaves, left) = node_width(metric.dim), len(tree.sizes) - 1, scope
     waiting, bounds = scratch(np.int64, _STACK), scratch(np.float64, _STACK_LANES)
     urgency, values = scratch(np.float64, _STACK), scratch(np.float64, RUN_COSTS)
-    kept, places = scratch(np.float64, KEPT_LANES), scratch(np.int64, RUN)
+    copies, places = scratch(np.float64, _COPIES), scratch(np.int64, RUN)
     ratio, refines = least_ratio(metric), metric.kind in (MINKOWSKI, HAVERSINE)
-    for at in range(0, KEPT_LANES, LANES):
-        store(kept, at, splat(np.inf, LANES))
-    best, floor, cut = known, known, known
-    depth, node, skipped, size = 0, start // RUN, NO_CHILD, 0
-    climbed, is_long = 0, refines or metric.kind == EUCLIDEAN
-    is_long &= is_far(metric.dim, packet, row(tree.nodes, max(node, 0), width))
-    if start < 0:
-        depth, node, climbed = top, 0, top
-    while True:
+    is_long, size = refines or metric.kind == EUCLIDEAN, 0
+    is_long &= is_far(metric.dim, packet, row(tree.nodes, max(start, 0) // RUN, width))
+    cut = sought(effort, query, best) - effort.tolerance if scans else best
+    while not scans or any_lane(best - 2 * effort.tolerance > proven):
+        while size and not any_lane(load(bounds, (size - 1) * LANES, LANES) < cut):
+            size -= 1
+            floor = minimum(load(bounds, size * LANES, LANES), floor)
+        if size:
+            size -= 1
+            depth, node, skipped = waiting[size] & 15, waiting[size] >> 4, NO_CHILD
+        elif climbed < 0:
+            climbed = top if start < 0 else 0
+            depth, node, skipped = climbed, max(start, 0) // RUN, NO_CHILD
+        elif climbed < stop:
+            searched = start // RUN >> 2 * climbed
+            climbed += 1
+            depth, node, skipped = climbed, searched // FANOUT, searched % FANOUT
+        elif left:
+            depth, node, skipped = -1, 0, RUN
+        else:
+            return Found(best, maximum(minimum(best, floor), minimum(best, proven)), scans)
         if depth == 0:
             limit = best
             if effort.keeps:
@@ -150,26 +212,30 @@ def search(
             count, best = scan_leaf(
                 metric, tree, node, packet, (limit, ratio), values, places, best
             )
-            cut = best
             if effort.keeps:
                 _keep(kept, values, node * RUN, places, count, known, salt)
-                worst = load(kept, KEPT_LANES - LANES, LANES) + known
-                cut = minimum(worst, best + effort.margin)
-            cut -= effort.tolerance
-            if not any_lane(best - 2 * effort.tolerance > proven):
-                floor = minimum(floor, proven)
-                break
+            cut, scans = sought(effort, query, best) - effort.tolerance, scans + 1
         else:
             bottom, first = size, node * FANOUT
-            children = row(tree.nodes, tree.starts[depth - 1] + first, width)
-            count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
+            if depth < 0:
+                children, count = copies, min(left, RUN)
+                left, numbers = left - count, pointer(leaves, left - count)
+                _copy_leaves(tree, width, numbers, count, copies)
+            else:
+                children, numbers = row(tree.nodes, tree.starts[depth - 1] + first, width), places
+                count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
+                for k in range(FANOUT):
+                    numbers[k] = first + child_at(k, skipped)
             siblings = Siblings(children, count, skipped)
             if is_long:
                 bounds_from_afar(metric.dim, ratio, packet, siblings, values)
             else:
                 first_bounds(metric, ratio, packet, siblings, values)
             may_be_beyond = _may_meet_limit(
-                tree, tree.starts[depth] + node, width, maximum(cut, best)
+                tree,
+                tree.starts[top] if depth < 0 else tree.starts[depth] + node,
+                width,
+                maximum(cut, best),
             )
             if refines or may_be_beyond:  # apart, which keeps the usual loop short
                 for k in range(count):
@@ -184,30 +250,16 @@ def search(
                         bound = where(is_beyond, np.inf, bound)
                     store(values, k * LANES, bound)
             for k in range(count):
-                bound, child = load(values, k * LANES, LANES), first + child_at(k, skipped)
+                bound, child = load(values, k * LANES, LANES), numbers[k]
                 if not any_lane(bound < cut):
                     floor = minimum(bound, floor)
                     continue
                 promise, at = min_lane(bound - cut), size
-                while at > bottom and urgency[at - 1] < promise:
+                while at > bottom and depth > 0 and urgency[at - 1] < promise:
                     urgency[at], waiting[at] = urgency[at - 1], waiting[at - 1]
                     store(bounds, at * LANES, load(bounds, (at - 1) * LANES, LANES))
                     at -= 1
-                urgency[at], waiting[at] = promise, child << 4 | depth - 1
+                urgency[at], waiting[at] = promise, child << 4 | max(depth - 1, 0)
                 store(bounds, at * LANES, bound)
                 size += 1
-        while size and not any_lane(load(bounds, (size - 1) * LANES, LANES) < cut):
-            size -= 1
-            floor = minimum(load(bounds, size * LANES, LANES), floor)
-        if size:
-            size -= 1
-            depth, node, skipped = waiting[size] & 15, waiting[size] >> 4, NO_CHILD
-        elif climbed < top:
-            searched = start // RUN >> 2 * climbed
-            climbed += 1
-            depth, node, skipped = climbed, searched // FANOUT, searched % FANOUT
-        else:
-            break
-    for at in range(0, KEPT_LANES, LANES):
-        store(keys, at, load(kept, at, LANES))
-    return Found(best, maximum(minimum(best, floor), minimum(best, proven)))
+    return Found(best, minimum(best, proven), scans)

@@ -10,7 +10,16 @@ import numpy as np
 
 from geomatch.ctransform.interface import Effort
 from geomatch.ctransform.nodes import Tree
-from geomatch.ctransform.search import INDEX_MASK, KEPT_LANES, cost_and_price, salt_from, search
+from geomatch.ctransform.search import (
+    INDEX_MASK,
+    KEPT_LANES,
+    Query,
+    Scope,
+    begin,
+    cost_and_price,
+    salt_from,
+    search,
+)
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import LANES, PACKET, Metric
 from geomatch.kernels.paged import row
@@ -46,13 +55,19 @@ def _bid(
         is_assigned, displaced = partner >= 0 and displaced < 0, -1
         if side.only_out and is_assigned:
             continue
-        point, hint, salt = row(side.points, bidder, metric.dim), max(partner, 0), salt_from(bidder)
+        point, hint, salt = (
+            row(side.points, bidder, metric.dim),
+            int(max(partner, 0)),
+            salt_from(bidder),
+        )
         for axis in range(metric.dim):
             store(packet, axis * LANES, splat(point[axis], LANES))
-        cost, price = cost_and_price(metric, tree, packet, splat(np.int64(hint), LANES))
+        cost, price = cost_and_price(metric, tree, packet, splat(hint, LANES))
         present = lane(cost + price, 0)
         known = splat(min(present, side.ceiling), LANES)
-        best = lane(search(metric, tree, effort, packet, hint, known, salt, keys, -np.inf).best, 0)
+        query = Query(packet, known, hint, salt, keys)
+        whole = Scope(-1, len(tree.sizes) - 1, scratch(np.int64, 1), 0)
+        best = lane(search(metric, tree, effort, query, whole, begin(query), -np.inf).best, 0)
         if is_assigned:
             if present - best <= 2 * side.increment:
                 continue

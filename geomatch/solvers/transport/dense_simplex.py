@@ -157,7 +157,7 @@ def _shift_prices(tree: DenseTree, moved: Memory, change: float) -> None:
 
 
 @inline
-def _pivot(tree: DenseTree, row: int, column: int, cost: float, held: int) -> None:
+def _pivot(tree: DenseTree, row: int, column: int, cost: np.float32, held: int) -> None:
     """Send all that can go round the cycle of an edge outside the tree, which carries `held`.
 
     The node after the root stands for that edge, and the bits after that node's for the subtree.
