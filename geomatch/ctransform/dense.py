@@ -15,8 +15,7 @@ import numpy as np
 from geomatch.ctransform import dense_scan
 from geomatch.ctransform.dense_product import GROUP, PANEL, as_queries, as_targets, multiply
 from geomatch.ctransform.dense_scan import Queries, Ranking, Search, Survivors
-from geomatch.ctransform.interface import FORBIDDEN, Effort, Floats, Indices, Minima
-from geomatch.ctransform.search import KEPT
+from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort, Floats, Indices, Minima
 from geomatch.kernels.metrics import EUCLIDEAN, LANES, SQEUCLIDEAN, Metric
 from geomatch.kernels.pair_costs import row_costs
 from geomatch.runtime.sweeps import Cursor

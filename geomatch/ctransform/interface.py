@@ -12,6 +12,7 @@ from geomatch_storage.windows import Window
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
 
+KEPT = 9  # targets that can be kept for each point
 FORBIDDEN = 1e300  # the cost of a pair beyond the limit; finite, so that its bits can be sorted
 
 
@@ -19,12 +20,14 @@ class Effort(NamedTuple):
     """How hard to search.
 
     Targets that could improve on a value by less than `tolerance` may be passed over. With
-    `keeps`, the best few targets are kept, and looked for up to `margin` above the best.
+    `keeps`, the best few targets are kept, and looked for up to `margin` above the best. Only so
+    many `ranks` of them need be.
     """
 
     tolerance: float
     margin: float = 0.0
     keeps: bool = False
+    ranks: int = KEPT
 
 
 class Minima(NamedTuple):

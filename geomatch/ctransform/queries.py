@@ -117,7 +117,7 @@ def _search_near(
 
     The output holds what was found meanwhile.
     """
-    near = Scope(-1, NEAR if effort.keeps else 0, group.listed, 0)
+    near = Scope(-1, NEAR if effort.keeps and effort.margin else 0, group.listed, 0)
     for own in range(LANES):
         at = first + own * LANES
         query = _query_at(at, metric.dim, group)

@@ -13,7 +13,7 @@ from geomatch.ctransform.bounds import (
     is_far,
 )
 from geomatch.ctransform.dual_tree import MAX_DIMENSIONS
-from geomatch.ctransform.interface import FORBIDDEN, Effort
+from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
 from geomatch.ctransform.leaves import scan_leaf
 from geomatch.ctransform.nodes import CENTRE, CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
@@ -49,7 +49,6 @@ from geomatch.kernels.simd import (
     where,
 )
 
-KEPT = 9  # candidates kept for each point
 KEPT_LANES = KEPT * LANES
 INDEX_MASK = (1 << 31) - 1
 _KEY_ERROR = 2.0**-20  # relative, from the index in its low bits
@@ -112,11 +111,10 @@ def cost_and_price(
 
 
 @inline
-def _keep(
-    kept: Memory, values: Memory, first: int, places: Memory, count: int, known: Lanes, salt: Lanes
-) -> None:
+def _keep(query: Query, ranks: int, values: Memory, first: int, places: Memory, count: int) -> None:
     """Merge points of a leaf into each lane's sorted keys."""
-    worst, passed = load(kept, KEPT_LANES - LANES, LANES), 0
+    _, known, _, salt, kept = query
+    worst, passed = load(kept, (ranks - 1) * LANES, LANES), 0
     for k in range(count):
         bits = reinterpret(load(values, k * LANES, LANES) - known, np.int64)
         key = reinterpret(bits & ~INDEX_MASK | (salt ^ first + places[k]), np.float64)
@@ -160,7 +158,8 @@ def sought(effort: Effort, query: Query, best: Lanes) -> Lanes:
     """The value up to which targets still matter, but for the tolerance."""
     if not effort.keeps:
         return best
-    return minimum(load(query.keys, KEPT_LANES - LANES, LANES) + query.known, best + effort.margin)
+    worst = load(query.keys, (effort.ranks - 1) * LANES, LANES)
+    return minimum(worst + query.known, best + effort.margin)
 
 
 @subroutine
@@ -177,7 +176,7 @@ def search(
 
     `proven` is a floor for all the lanes from an earlier search, or minus infinity.
     """
-    (packet, known, start, salt, kept), (best, floor, scans) = query, found
+    (packet, known, start, _, kept), (best, floor, scans) = query, found
     width, top, (climbed, stop, leaves, left) = node_width(metric.dim), len(tree.sizes) - 1, scope
     waiting, bounds = scratch(np.int64, _STACK), scratch(np.float64, _STACK_LANES)
     urgency, values = scratch(np.float64, _STACK), scratch(np.float64, RUN_COSTS)
@@ -207,13 +206,13 @@ def search(
         if depth == 0:
             limit = best
             if effort.keeps:
-                worst = load(kept, KEPT_LANES - LANES, LANES)
+                worst = minimum(load(kept, (effort.ranks - 1) * LANES, LANES), effort.margin)
                 limit = maximum(worst + absolute(worst) * _KEY_ERROR + known, best)
             count, best = scan_leaf(
                 metric, tree, node, packet, (limit, ratio), values, places, best
             )
             if effort.keeps:
-                _keep(kept, values, node * RUN, places, count, known, salt)
+                _keep(query, effort.ranks, values, node * RUN, places, count)
             cut, scans = sought(effort, query, best) - effort.tolerance, scans + 1
         else:
             bottom, first = size, node * FANOUT

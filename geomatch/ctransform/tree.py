@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from geomatch.ctransform.construction import SPAN_DEPTHS, SPAN_ROWS, build_nodes
-from geomatch.ctransform.interface import Effort, Floats, Indices, Minima
+from geomatch.ctransform.interface import KEPT, Effort, Floats, Indices, Minima
 from geomatch.ctransform.nodes import Tree, layout, node_width
 from geomatch.ctransform.queries import find_minima, find_values
-from geomatch.ctransform.search import KEPT
 from geomatch.kernels.metrics import LANES, Metric
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans, WorkerPool

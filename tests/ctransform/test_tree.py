@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from geomatch.ctransform.interface import FORBIDDEN, Effort
-from geomatch.ctransform.search import KEPT
+from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
 from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.geometry.costs import Space
 from geomatch.runtime.sweeps import Cursor

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomatch.ctransform.interface import Effort, Minima
-from geomatch.ctransform.search import KEPT
+from geomatch.ctransform.interface import KEPT, Effort, Minima
 from geomatch.kernels.elementary import exp2, log2
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.metrics import LANES
@@ -22,8 +21,8 @@ from geomatch.solvers.transport.basis import Edges, Floats, Indices, joined, new
 from geomatch.solvers.transport.costing import Geometry, Targets
 from geomatch.solvers.transport.subproblem import Host, Problem, total_of
 
-MARGIN = 30.0  # in mean slacks: an edge of larger reduced cost is no candidate
-SEARCH_SHARE = 1.0  # of the mean slack: a candidate that gains less may be overlooked
+MARGIN = 15.0  # in mean slacks: an edge of larger reduced cost is no candidate
+SEARCH_SHARE = 2.0  # of the mean slack: a candidate that gains less may be overlooked
 MIN_SLACK = 0.25  # of the whole plan's mean: a block with less need not be so fine
 # The regularisation, as the share of the mean slack that halves an edge's flow, and the iterations.
 # More would let the prices drift to where edges that are not candidates matter.

@@ -122,7 +122,7 @@ class _Search:
         """Each point's least value, and its edges: with `bars`, those of a value under its bar."""
         best, effort = (
             np.empty(len(self._points)),
-            Effort(tolerance, np.inf if bars is None else 0.0, keeps=True),
+            Effort(tolerance, np.inf if bars is None else 0.0, True, self._ranks),
         )
 
         def search(span: Span) -> Edges:
