@@ -54,7 +54,8 @@ def exact_dot(x: NDArray[Any], y: NDArray[Any]) -> int:
     total, digits = 0, np.empty(_PLACES // 8, np.uint8)
     for start in range(0, len(x), _MAX_TERMS):
         first, second = (
-            np.array(values[start : start + _MAX_TERMS], np.float64) for values in (x, y)
+            np.require(values[start : start + _MAX_TERMS], np.float64, ["C", "W"])
+            for values in (x, y)
         )
         _add_products(first, second, digits)
         total += int.from_bytes(digits.data, "little", signed=True)

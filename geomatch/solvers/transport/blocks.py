@@ -7,6 +7,7 @@ the domain decomposition of Bonafini and Schmitzer (2021).
 from __future__ import annotations
 
 import itertools
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -183,6 +184,36 @@ def _room_for(work: Work, entries: int, count: int) -> Iterator[None]:
         pool.workers, pager.budget = workers, budget
 
 
+class _Collector:
+    """Takes the blocks' answers into the state in their order, whichever thread has one first."""
+
+    def __init__(self, work: Work, task: _BlockTask, spans: list[Span]) -> None:
+        self._work, self._task, self._lock = work, task, threading.Lock()
+        self._waiting: dict[Span, Answer | None] = {}
+        self._spans, self.done = spans, work.state.cursor.position
+
+    def __call__(self, window: Window, span: Span) -> None:
+        self.offer(span, self._task(window, span))
+
+    def offer(self, span: Span, answer: Answer | None) -> None:
+        with self._lock:
+            self._waiting[span] = answer
+            for following in self._spans[self.done :]:
+                if (answer := self._waiting.pop(following, None)) is None:
+                    break
+                self._take(answer)
+                self.done += 1
+
+    def _take(self, answer: Answer) -> None:
+        work, state = self._work, self._work.state
+        state.draft.append(answer.entries)
+        note_hints(work, answer.entries)
+        put(work.pool, state.ballots[0].votes, answer.columns, answer.votes, Merge.CONTEST)
+        state.ballots[0].anchors.write(self.done, np.array([answer.has_spare]))
+        state.tally += answer.change
+        state.schedule.is_exhausted = answer.is_exhausted and is_whole(work)
+
+
 def solve_blocks(work: Work, _: int) -> bool:
     """Solve the next blocks, and take their entries and votes in order."""
     state, blocks, cluster = work.state, work.state.blocks, work.pool.cluster
@@ -204,21 +235,15 @@ def solve_blocks(work: Work, _: int) -> bool:
         state.schedule.rounds,
         work.pool if stays_here else None,
     )
-    first = state.cursor.position
-    with _room_for(work, largest, len(spans)):
-        # Under a cap there is no room for many answers to wait.
-        slices = SLICES if work.pool.pager.budget is None else 1
-        answers = sweep(work.pool, task, spans, state.cursor, None if stays_here else (), slices)
-    for done, answer in enumerate(answers):
-        if answer is None:
-            state.cursor.position = first + done
-            break
-        state.draft.append(answer.entries)
-        note_hints(work, answer.entries)
-        put(work.pool, state.ballots[0].votes, answer.columns, answer.votes, Merge.CONTEST)
-        state.ballots[0].anchors.write(first + done, np.array([answer.has_spare]))
-        state.tally += answer.change
-        state.schedule.is_exhausted = answer.is_exhausted and is_whole(work)
+    collector, left = _Collector(work, task, spans), spans[state.cursor.position :]
+    if stays_here and work.pool.pager.budget is None:
+        sweep(work.pool, collector, spans, state.cursor, slices=SLICES)
+    else:  # under a cap, the tiles get their room back first
+        with _room_for(work, largest, len(spans)):
+            answers = sweep(work.pool, task, spans, state.cursor, None if stays_here else ())
+        for span, answer in zip(left, answers, strict=False):
+            collector.offer(span, answer)
+    state.cursor.position = collector.done
     if not state.cursor.is_past(spans):
         return False
     state.plan, state.cost = state.draft, state.cost + state.tally

@@ -15,6 +15,7 @@ from geomatch.runtime.snapshots import ABSENT, arrays_in
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans
 from geomatch.solvers.transport import schedule
+from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.indexing import Merge, put
 from geomatch.solvers.transport.masses import BOUNDLESS
@@ -210,12 +211,16 @@ def settle_prices(work: Work, _: int) -> bool:
     state, masses, low = work.state, work.clouds[B].masses, _zero_price(work)
     if work.is_starting:
         state.bound = 0
-    span = work.next_span(masses.rows)
-    prices, limits = np.maximum(state.prices.read(*span) - low, 0.0), masses.read(*span)
-    prices[(limits == BOUNDLESS) | (state.cost == 0)] = 0.0
-    state.prices.write(span[0], prices)
-    state.bound -= exact_dot(prices, limits)
-    return span[1] == masses.rows
+
+    def settled(span: Span) -> tuple[int, Floats, int]:
+        prices, limits = np.maximum(state.prices.read(*span) - low, 0.0), masses.read(*span)
+        prices[(limits == BOUNDLESS) | (state.cost == 0)] = 0.0
+        return span[0], prices, exact_dot(prices, limits)
+
+    for start, prices, total in work.each_next_span(settled, masses.rows):
+        state.prices.write(start, prices)
+        state.bound -= total
+    return work.is_past(masses.rows)
 
 
 def price_line(work: Work, _: int) -> bool:

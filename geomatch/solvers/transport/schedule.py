@@ -17,6 +17,7 @@ WILD_GAP = 0.5  # this shows that the blocks disagree on more than constants
 TIGHTENING_REACH = 8  # after the opening
 SINKHORN_REACH = 8
 FURTHER_REACHES = {3: 3, 4: 1.5}  # of the same again, by the rounds so far
+FAR_START = 24  # in goals: a finest level that will start so far off is opened before it is priced
 MAX_GAIN = 12  # in goals: an opening that gains more is not priced
 TIGHTENING_GAIN = 0.95  # of the gap: if more is left, it is not repeated
 GROWTH = 4
@@ -109,6 +110,7 @@ def begin_level(work: Work, _: int) -> bool:
         goal=goal,
         gap=before.gap,
         planned_size=int(size),
+        first_gap=0.0 if left else before.first_gap / GROWTH,  # a guess, and seldom too high
         level_costs=before.level_costs,
     )
     return True
@@ -250,20 +252,22 @@ def _should_tighten(work: Work, gap: float, before: float | None) -> bool:
 
 
 def is_worth_pricing(work: Work) -> bool:
-    """Not if the opening has gained so much that its cuts alone must leave too large a gap.
+    """Not if the level starts far off, or the opening gains so much that its cuts leave a gap.
 
     Nor while blocks double, since they stop far from their optimum, unless earlier prices will do.
     """
     now = work.state.schedule
     if now.treatment is Treatment.DOUBLING:
         return now.has_gone_back
+    if not now.rounds:
+        return now.first_gap <= FAR_START * now.goal or not precision(work)
     gain = now.cost - work.mean_cost
     return now.treatment is not Treatment.OPENING or gain <= MAX_GAIN * now.goal * work.mean_cost
 
 
 def plan_unpriced(work: Work, _: int) -> bool:
     """Go on to the next round without measuring the gap."""
-    work.state.schedule.cost = work.mean_cost
+    work.state.schedule.cost, work.state.schedule.verdict = work.mean_cost, Verdict.IMPROVE
     _plan_round(work, math.inf)
     return True
 

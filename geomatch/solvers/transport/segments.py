@@ -131,7 +131,7 @@ def graft(basis: Basis, segments: Segments, arc: int, inner: int, outer: int, ri
         outside = where(times > stem, np.int32(length), 0) - where(times > up, np.int32(length), 0)
         is_moved = (times > down) & (times < up)
         store(segments.times, at, times + where(is_moved, inside, outside))
-        store(segments.offsets, at, where(is_moved, offsets + change, offsets))
+        store(segments.offsets, at, offsets + where(is_moved, change, 0.0))
     segments.times[segments.of_item[arc ^ 1]] = first
     segments.times[segments.of_item[arc]] = first + length - 1
     if segments.used[0] + SPLITS + WIDTH > len(segments.times):

@@ -3,7 +3,7 @@
 PATCHED_SIZE = 131_072  # of a block for patches or Sinkhorn, which need only that its cuts be few
 # The most entries in a patch, sweep by sweep. A pivot takes longer in a large patch, so small ones
 # do what they can first.
-OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (128, 256), (512, 512), (1024,) * 3
+OPENING_PATCHES, MIDDLE_PATCHES, LARGE_PATCHES = (256, 512), (512, 1024), (1024,) * 3
 BLOCK_SIZE = 32_768  # of a block for the simplex method, at first
 MIN_LARGEST = 5 * PATCHED_SIZE // 4  # blocks are cut from a sample, so some are too large
 LARGEST_SHARE = 60  # so that the level with a 64th of the finest's entries is one block
@@ -14,7 +14,7 @@ BLOCK_SHARE = 0.85  # of the tiles' budget, that blocks may take
 
 def block_bytes(entries: int, dim: int) -> int:
     """The peak while a block is solved. A patch's costs are a full matrix."""
-    return entries * (500 + 24 * dim) + 8 * min(entries, max(LARGE_PATCHES)) ** 2
+    return entries * (500 + 24 * dim) + 4 * min(entries, max(LARGE_PATCHES)) ** 2
 
 
 def largest_block(entries: int) -> int:

@@ -326,7 +326,8 @@ class Work:
         return entries[entries[:, A] != SPARE] if self.has_capacity else entries
 
     def zeros(self, rows: int, dtype: DTypeLike, width: int | None = None) -> PagedArray:
-        if rows * (width or 1) * np.dtype(dtype).itemsize > MAX_FROM_HEAP:
+        size = rows * (width or 1) * np.dtype(dtype).itemsize
+        if self.pool.pager.budget is not None and size > MAX_FROM_HEAP:
             release_heap()  # its room cannot be reused for this array, and would add to the peak
         return self.allocator.zeros(rows, dtype, width)
 

@@ -87,15 +87,17 @@ def blend_prices(work: Work, _: int) -> bool:
     state = work.state
     if work.is_starting:
         state.draft.rows = work.zeros(state.prices.rows, np.float64)
-    span = work.next_span(state.prices.rows, PRICE + 1)
-    weights, blocks, prices = _read(state.ballots, span)
-    shifts, old = state.spare_arrays[0].read(), state.prices.read(*span)
-    total = _total(weights)
-    changes = (
-        w / total * (p + shifts[k] - old) for w, k, p in zip(weights, blocks, prices, strict=True)
-    )
-    state.draft.append(old + sum(changes))
-    if span[1] < state.prices.rows:
+
+    def blended(span: Span) -> Floats:
+        weights, blocks, prices = _read(state.ballots, span)
+        old, total = state.prices.read(*span), _total(weights)
+        votes = zip(weights, blocks, prices, strict=True)
+        return np.asarray(old + sum(w / total * (p + shifts.take(k) - old) for w, k, p in votes))
+
+    shifts = state.spare_arrays[0].read()
+    for part in work.each_next_span(blended, state.prices.rows, PRICE + 1):
+        state.draft.append(part)
+    if not work.is_past(state.prices.rows):
         return False
     state.prices = state.draft.rows
     return True
