@@ -67,13 +67,15 @@ def test_the_search_brackets_the_true_minimum(metric, dim, shift):
         assert (found.floors >= least * (1 - 1e-12) - tolerance - 2 * near.tree.metric.noise).all()
 
 
-@pytest.mark.parametrize("margin", [0.5, math.inf])
-def test_the_best_few_within_the_margin_are_kept(metric, dim, shift, margin):
+@pytest.mark.parametrize(("margin", "ranks"), [(0.5, KEPT), (math.inf, KEPT), (math.inf, 3)])
+def test_the_best_few_within_the_margin_are_kept(metric, dim, shift, margin, ranks):
     near = Neighbours(metric, dim, shift)
-    found, best = near.minima(Effort(0.0, margin * near.noise, True)), np.sort(near.values)
-    assert all(len(set(targets)) == KEPT for targets in found.targets.T)
-    values = np.take_along_axis(near.values, found.targets.T, 1)
-    is_sought = best[:, :KEPT] < best[:, :1] + margin * near.noise
+    found, best = near.minima(Effort(0.0, margin * near.noise, True, ranks)), np.sort(near.values)
+    assert all(len(set(kept[kept >= 0])) == (kept >= 0).sum() for kept in found.targets.T)
+    values = np.where(
+        found.targets.T < 0, np.inf, np.take_along_axis(near.values, found.targets.T, 1)
+    )
+    is_sought = (best[:, :KEPT] < best[:, :1] + margin * near.noise) & (np.arange(KEPT) < ranks)
     error = 2.0**-19 * best[:, -1].max()  # a key gives up 31 bits to its index
     np.testing.assert_allclose(values[is_sought], best[:, :KEPT][is_sought], rtol=0, atol=error)
 
