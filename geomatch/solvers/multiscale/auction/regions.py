@@ -19,6 +19,7 @@ VISIT_BIDS = 1 << 22  # a fraction of a second, and long against loading a regio
 ROUND_BIDS = 1 << 16  # long against the cost of waking a thread
 TURNS = 16  # bids for each bidder in a round, which may have to load all of a region
 EXCURSION = 1000  # bids for a bidder that leaves a region: most come back, and waiting is slow
+MIN_SHARED = 256  # bidders: fewer soon reach the border, and do not repay a second thread
 STRAGGLERS = 12  # bidders, with which a region is left: more will come by
 
 
@@ -63,7 +64,7 @@ class _Visit:
         """Returns the bidders that are unassigned afterwards."""
         self.is_upwards = not self.is_upwards  # so it starts in the tiles that were used last
         count, halves = self.auction.waiting.rows, []
-        if len(queue) > 1 and count >= 1 << MAX_BLOCK_BITS:  # else too short to repay a thread
+        if len(queue) >= MIN_SHARED and count >= 1 << MAX_BLOCK_BITS:
             middle = _middle(queue)
             parts = (
                 (0, (0, middle), queue[queue < middle]),
