@@ -71,6 +71,7 @@ def demand(work: Work) -> Demand:
         now.is_damped,
         # Between coarse levels, edges are short and the prices' slopes still change.
         trusts_prices=not _levels_left(work),
+        is_rough=bool(_levels_left(work)) and now.block_size < state.plan.count,
     )
 
 

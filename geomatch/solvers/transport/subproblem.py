@@ -23,6 +23,7 @@ KEPT_EDGES = 6  # for each node, from one pricing to the next
 HASTY_PASSES = 4  # after so many, both limits grow: long edges make each pass gain little
 MAX_QUICK_DIMENSIONS = 3  # above it pricing takes the time, so each pass pivots to its end
 STALL_SHARE = 0.005  # of the allowance: passes that gain less together have stalled
+ROUGH_SHARE = 0.5  # of the allowance: on a coarse level, a block ends with a pass that gains less
 SEARCH_SHARE = 0.125  # of the allowance: a target that gains less may be overlooked
 
 
@@ -48,7 +49,8 @@ class Demand(NamedTuple):
     The gap is measured against the whole plan, which has `total` mass and `other_cost` elsewhere.
     If there are `patch_sizes`, a sweep of patches is made for each instead. With the plan's mean
     `slack`, the prices come from Sinkhorn's iteration instead, which may be damped. If it
-    `trusts_prices`, the given ones are right at long range.
+    `trusts_prices`, the given ones are right at long range. If it `is_rough`, the gap need not be
+    proved, and a pass that gains little is the last.
     """
 
     goal: float
@@ -59,6 +61,7 @@ class Demand(NamedTuple):
     slack: float | None
     is_damped: bool = False
     trusts_prices: bool = False
+    is_rough: bool = False
 
     @property
     def is_for_simplex(self) -> bool:
@@ -243,5 +246,10 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         most = int(PIVOTS_A_NODE * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
         optimise(tree, edges, (slack / mass, PIVOT_SHARE * allowance), most, host.check)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
+        if (
+            demand.is_rough
+            and cost - total_of(entries.costs, masses) < ROUGH_SHARE * allowance * mass
+        ):
+            break
     spare_price = float(basis.potential[rows - 1]) if problem.has_spare else None
     return Outcome(entries, masses, prices, spare_price, is_exhausted)
