@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.kernels.products import UNIT, exact_dot
+from geomatch.kernels.products import exact_dot
 from geomatch.runtime.memory import format_size, release_heap
 from geomatch.runtime.snapshots import ABSENT
-from geomatch.runtime.sweeps import sweep
+from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, WorkerPool
 from geomatch.solvers.transport import patches, schedule, sinkhorn, subproblem
 from geomatch.solvers.transport.basis import Edges, Floats
@@ -29,7 +29,14 @@ from geomatch.solvers.transport.partition import depths, is_whole
 from geomatch.solvers.transport.pricing import geometry_of, note_hints
 from geomatch.solvers.transport.sizes import BLOCK_SHARE, block_bytes
 from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Work
-from geomatch.solvers.transport.subproblem import Demand, Host, Outcome, Problem, StoppedError
+from geomatch.solvers.transport.subproblem import (
+    Demand,
+    Host,
+    Outcome,
+    Problem,
+    StoppedError,
+    total_of,
+)
 from geomatch.solvers.transport.votes import open_ballot
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
@@ -111,22 +118,26 @@ class _BlockTask(NamedTuple):
         rows, masses = len(a.places), entries[:, MASS].copy()
         prices = self.prices.take(b.places)
         costs = self._costs(a, b, a.ends, b.ends)
-        before = exact_dot(costs, masses)
         edges = Edges(a.ends, b.ends + np.int32(rows), costs)
         has_spare, whole = rows > len(a.points), self.b.masses.take(b.places)
         problem = Problem(a.points, b.points, has_spare, edges, masses, prices, whole)
-        others = max(self.demand.other_cost - float(before * UNIT), 0.0)
+        others = max(self.demand.other_cost - total_of(costs, masses), 0.0)
         demand = self.demand._replace(other_cost=others)
         host = Host(self.watched, is_alone=self.boxes is None)
         found = _treat(self.geometry, problem, demand, self.seed, host)
         tails, heads = found.entries.tails, found.entries.heads - rows
+        change = 0
+        if found.entries is not edges:
+            entries = np.column_stack([a.places[tails], b.places[heads], found.masses])
+            change = exact_dot(self._costs(a, b, tails, heads), found.masses)
+            change -= exact_dot(costs, masses)
         shift = found.spare_price
         if shift is None:
             shift = np.partition(found.prices - prices, len(prices) // 2)[len(prices) // 2]
         weights = self._say(block, a, b, tails, heads, found.masses)
         return Answer(
-            np.column_stack([a.places[tails], b.places[heads], found.masses]),
-            exact_dot(self._costs(a, b, tails, heads), found.masses) - before,
+            entries,
+            change,
             b.places,
             np.column_stack([weights, np.full(len(prices), block), found.prices - shift]),
             problem.has_spare,
@@ -190,7 +201,7 @@ class _Collector:
     def __init__(self, work: Work, task: _BlockTask, spans: list[Span]) -> None:
         self._work, self._task, self._lock = work, task, threading.Lock()
         self._waiting: dict[Span, Answer | None] = {}
-        self._spans, self.done = spans, work.state.cursor.position
+        self._spans, self._cursor = spans, work.state.cursor
 
     def __call__(self, window: Window, span: Span) -> None:
         self.offer(span, self._task(window, span))
@@ -198,18 +209,18 @@ class _Collector:
     def offer(self, span: Span, answer: Answer | None) -> None:
         with self._lock:
             self._waiting[span] = answer
-            for following in self._spans[self.done :]:
+            for following in self._spans[self._cursor.position :]:
                 if (answer := self._waiting.pop(following, None)) is None:
                     break
                 self._take(answer)
-                self.done += 1
+                self._cursor.position += 1
 
     def _take(self, answer: Answer) -> None:
         work, state = self._work, self._work.state
         state.draft.append(answer.entries)
         note_hints(work, answer.entries)
         put(work.pool, state.ballots[0].votes, answer.columns, answer.votes, Merge.CONTEST)
-        state.ballots[0].anchors.write(self.done, np.array([answer.has_spare]))
+        state.ballots[0].anchors.write(self._cursor.position, np.array([answer.has_spare]))
         state.tally += answer.change
         state.schedule.is_exhausted = answer.is_exhausted and is_whole(work)
 
@@ -237,13 +248,12 @@ def solve_blocks(work: Work, _: int) -> bool:
     )
     collector, left = _Collector(work, task, spans), spans[state.cursor.position :]
     if stays_here and work.pool.pager.budget is None:
-        sweep(work.pool, collector, spans, state.cursor, slices=SLICES)
+        sweep(work.pool, collector, left, Cursor(), slices=SLICES)
     else:  # under a cap, the tiles get their room back first
         with _room_for(work, largest, len(spans)):
-            answers = sweep(work.pool, task, spans, state.cursor, None if stays_here else ())
+            answers = sweep(work.pool, task, left, Cursor(), None if stays_here else ())
         for span, answer in zip(left, answers, strict=False):
             collector.offer(span, answer)
-    state.cursor.position = collector.done
     if not state.cursor.is_past(spans):
         return False
     state.plan, state.cost = state.draft, state.cost + state.tally

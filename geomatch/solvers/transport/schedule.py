@@ -168,7 +168,8 @@ def _next_treatment(work: Work, gap: float) -> Treatment:
     if last is Treatment.OPENING:
         return Treatment.PATCHES
     is_near = not _levels_left(work) and gap <= SINKHORN_REACH * now.goal
-    if last is Treatment.SIMPLEX:
+    # Further patches would gain about a tenth as much as the last round of them.
+    if last is Treatment.SIMPLEX or (last is Treatment.PATCHES and now.gain < now.goal * now.cost):
         return Treatment.SINKHORN if is_near else Treatment.SIMPLEX
     if last is not Treatment.PATCHES:
         reach = FURTHER_REACHES.get(now.rounds + _has_few_blocks(work), 0)
@@ -281,6 +282,7 @@ def judge(work: Work, _: int) -> bool:
     now.first_gap = now.first_gap if now.rounds else gap
     now.whole_rounds += now.block_size == WHOLE and not now.is_tightened
     is_idle = now.is_exhausted and work.mean_cost > now.cost / 2
+    now.gain = now.gain if now.is_tightened else now.cost - work.mean_cost
     now.idle_rounds, now.cost = (now.idle_rounds + 1) * is_idle, work.mean_cost
     if state.bound > now.best_bound:
         now.best_bound, now.best_prices = state.bound, state.prices

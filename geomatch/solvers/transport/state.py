@@ -24,7 +24,7 @@ from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import R, Span, copy_rows
 from geomatch_storage.paging import PagedArray
 
-REVISION = 5
+REVISION = 6
 A, B = range(2)  # the sides, and the places of their indices in an entry
 MASS = 2  # the place of an entry's mass
 SPARE = -1  # as an entry's row: capacity that its column does not use
@@ -140,6 +140,7 @@ class Schedule:
     is_exhausted: bool = False  # the last round found no edge to enter anywhere
     idle_rounds: int = 0  # such rounds in a row that gained little
     cost: float = math.inf
+    gain: float = math.inf  # what the last round that was priced took off that
     first_gap: float = 0.0  # of the plan as it was carried down
     resets_prices: bool = False
     best_bound: int = 0  # of this level so far, and the prices that proved it

@@ -47,7 +47,7 @@ def rounds(monkeypatch):
 def test_patches_and_sinkhorn_certify_random_weights(dim, rounds, monkeypatch):
     monkeypatch.setattr(sizes, "PATCHED_SIZE", 16_384)
     certified(*weighted(20_000, dim=dim))
-    assert (Treatment.PATCHES_AND_SINKHORN, 3) in rounds
+    assert ({2: Treatment.SINKHORN, 3: Treatment.PATCHES_AND_SINKHORN}[dim], 3) in rounds
     assert Treatment.SIMPLEX not in dict(rounds)
 
 

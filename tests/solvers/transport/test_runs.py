@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 from contextlib import nullcontext
 
 import numpy as np
@@ -78,6 +79,25 @@ def test_threads_and_progress(problem, plan):
     assert_same_bits(plan, geomatch.transport(*problem, workers=3, progress=seen.append))
     assert [now.fraction for now in seen] == sorted(now.fraction for now in seen)
     assert any(now.stage.startswith("moving") and now.gap for now in seen)
+
+
+def test_blocks_that_finish_out_of_order(problem, plan, monkeypatch):
+    solve, has_ended, waits = blocks._BlockTask._solve, threading.Event(), []
+
+    def first_is_late(task, block, entries):
+        if block == 0 and task.ends.rows > 2:
+            waits.append(has_ended.wait(10))
+            has_ended.clear()
+        answer = solve(task, block, entries)
+        if block == 2:
+            has_ended.set()
+        return answer
+
+    monkeypatch.setattr(blocks._BlockTask, "_solve", first_is_late)
+    monkeypatch.setattr(tasks, "SLICE_SECONDS", 10)
+    assert_same_bits(plan, geomatch.transport(*problem, workers=2))
+    assert waits
+    assert all(waits)
 
 
 def test_tiles_that_spill(problem, plan, monkeypatch):
