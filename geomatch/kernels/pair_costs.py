@@ -127,9 +127,8 @@ def allowed_cost(metric: Metric, x: Memory, y: Memory, limit: float) -> float:
 def _fill_costs(metric: Metric, a: Memory, b: Memory, limit: float, into: Memory) -> None:
     step = metric.dim if len(a) > 1 else 0
     if limit == np.inf and metric.kind in (EUCLIDEAN, SQEUCLIDEAN) and metric.dim < _QUARTER:
-        for k in range(
-            len(into)
-        ):  # the same sums, without the vectors that so few axes leave empty
+        # The same sums, without the vectors that so few axes leave empty.
+        for k in range(len(into)):
             x, y, total = pointer(a, k * step), pointer(b, k * metric.dim), 0.0
             for axis in range(metric.dim):
                 total += (x[axis] - y[axis]) * (x[axis] - y[axis])
