@@ -44,7 +44,7 @@ MAX_DIMENSIONS = 3  # in more, a packet's box meets too many leaves
 ROOM = 4096  # for all the nodes of a depth
 _ALL = (1 << LANES) - 1
 _ITEMS = (CENTRE + MAX_DIMENSIONS) * GROUP
-_PACKETS = (CENTRE + 3 * MAX_DIMENSIONS) * LANES
+_PACKETS = node_width(MAX_DIMENSIONS) * LANES
 _WAYS = MAX_DIMENSIONS * LANES
 
 

@@ -15,7 +15,7 @@ from geomatch.ctransform.bounds import (
 from geomatch.ctransform.dual_tree import MAX_DIMENSIONS
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
 from geomatch.ctransform.leaves import scan_leaf
-from geomatch.ctransform.nodes import CENTRE, CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
+from geomatch.ctransform.nodes import CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     EUCLIDEAN,
@@ -52,7 +52,7 @@ from geomatch.kernels.simd import (
 KEPT_LANES = KEPT * LANES
 INDEX_MASK = (1 << 31) - 1
 _KEY_ERROR = 2.0**-20  # relative, from the index in its low bits
-_COPIES = RUN * (CENTRE + 3 * MAX_DIMENSIONS)
+_COPIES = RUN * node_width(MAX_DIMENSIONS)
 _STACK = 64  # three siblings wait at each of at most 14 depths
 _STACK_LANES = _STACK * LANES
 
@@ -111,10 +111,15 @@ def cost_and_price(
 
 
 @inline
+def _worst_key(query: Query, ranks: int) -> Lanes:
+    return load(query.keys, (ranks - 1) * LANES, LANES)
+
+
+@inline
 def _keep(query: Query, ranks: int, values: Memory, first: int, places: Memory, count: int) -> None:
     """Merge points of a leaf into each lane's sorted keys."""
     _, known, _, salt, kept = query
-    worst, passed = load(kept, (ranks - 1) * LANES, LANES), 0
+    worst, passed = _worst_key(query, ranks), 0
     for k in range(count):
         bits = reinterpret(load(values, k * LANES, LANES) - known, np.int64)
         key = reinterpret(bits & ~INDEX_MASK | (salt ^ first + places[k]), np.float64)
@@ -158,8 +163,7 @@ def sought(effort: Effort, query: Query, best: Lanes) -> Lanes:
     """The value up to which targets still matter, but for the tolerance."""
     if not effort.keeps:
         return best
-    worst = load(query.keys, (effort.ranks - 1) * LANES, LANES)
-    return minimum(worst + query.known, best + effort.margin)
+    return minimum(_worst_key(query, effort.ranks) + query.known, best + effort.margin)
 
 
 @subroutine
@@ -176,7 +180,7 @@ def search(
 
     `proven` is a floor for all the lanes from an earlier search, or minus infinity.
     """
-    (packet, known, start, _, kept), (best, floor, scans) = query, found
+    (packet, known, start, _, _), (best, floor, scans) = query, found
     width, top, (climbed, stop, leaves, left) = node_width(metric.dim), len(tree.sizes) - 1, scope
     waiting, bounds = scratch(np.int64, _STACK), scratch(np.float64, _STACK_LANES)
     urgency, values = scratch(np.float64, _STACK), scratch(np.float64, RUN_COSTS)
@@ -206,7 +210,7 @@ def search(
         if depth == 0:
             limit = best
             if effort.keeps:
-                worst = minimum(load(kept, (effort.ranks - 1) * LANES, LANES), effort.margin)
+                worst = minimum(_worst_key(query, effort.ranks), effort.margin)
                 limit = maximum(worst + absolute(worst) * _KEY_ERROR + known, best)
             count, best = scan_leaf(
                 metric, tree, node, packet, (limit, ratio), values, places, best

@@ -55,11 +55,8 @@ def _bid(
         is_assigned, displaced = partner >= 0 and displaced < 0, -1
         if side.only_out and is_assigned:
             continue
-        point, hint, salt = (
-            row(side.points, bidder, metric.dim),
-            int(max(partner, 0)),
-            salt_from(bidder),
-        )
+        point, hint = row(side.points, bidder, metric.dim), int(max(partner, 0))
+        salt = salt_from(bidder)
         for axis in range(metric.dim):
             store(packet, axis * LANES, splat(point[axis], LANES))
         cost, price = cost_and_price(metric, tree, packet, splat(hint, LANES))

@@ -100,9 +100,8 @@ def _find_cycle(tree: DenseTree, row: int, column: int, held: int) -> tuple[int,
     """
     parent, flows = pointer(tree.parent, 0), pointer(tree.flow, 0)
     cycle, (number, bit) = pointer(tree.cycle, tree.size), _bit_of(column)
-    first_bar = (
-        UNLIMITED if held else 0
-    )  # flows rise and fall in turn, and one that rises is barred
+    # Flows rise and fall in turn, and one that rises is barred.
+    first_bar = UNLIMITED if held else 0
     amount, leaving = held | first_bar ^ UNLIMITED, 0
     apex, low, bar = row, 0, first_bar
     while not pointer(tree.below, number)[apex * tree.stride] & bit:
@@ -166,11 +165,8 @@ def _pivot(tree: DenseTree, row: int, column: int, cost: np.float32, held: int) 
     is_back = held > 0 and reduced >= 0
     low, high, leaving, amount = _find_cycle(tree, row, column, held if is_back else 0)
     cycle, entering, stride = pointer(tree.cycle, tree.size), tree.size + 1, tree.stride
-    cycle[0], pointer(tree.flow, 0)[entering], pointer(tree.cost, 0)[entering] = (
-        entering,
-        held,
-        cost,
-    )
+    cycle[0] = entering
+    pointer(tree.flow, 0)[entering], pointer(tree.cost, 0)[entering] = held, cost
     moved = pointer(tree.below, (entering + 1) * stride)
     for at in range(0, stride, LANES):
         store(tree.below, entering * stride + at, splat(np.int32(0), LANES))

@@ -4,6 +4,7 @@ import math
 
 from geomatch.result import gap_of
 from geomatch.solvers.transport import sizes
+from geomatch.solvers.transport.partition import is_whole
 from geomatch.solvers.transport.state import A, B, Schedule, Treatment, Verdict, Work
 from geomatch.solvers.transport.subproblem import Demand
 
@@ -71,7 +72,7 @@ def demand(work: Work) -> Demand:
         now.is_damped,
         # Between coarse levels, edges are short and the prices' slopes still change.
         trusts_prices=not _levels_left(work),
-        is_rough=bool(_levels_left(work)) and now.block_size < state.plan.count,
+        is_rough=bool(_levels_left(work)) and not is_whole(work),
     )
 
 
