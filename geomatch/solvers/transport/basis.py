@@ -44,15 +44,12 @@ def joined(parts: list[Edges]) -> Edges:
 class Basis(NamedTuple):
     """`flow` and `cost` are those of the edge to a node's parent. The root is its own parent.
 
-    A closed walk from the root takes that edge at the times `down` and `up`, until the first pivot.
     A row's potential is its dual, and a column's is its price. On each edge between a row and a
     column, the row's potential is the cost plus the column's.
     """
 
     rows: int
     parent: Indices
-    down: Indices
-    up: Indices
     flow: Masses
     cost: Floats
     potential: Floats
@@ -78,7 +75,7 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
     root are empty, which is Cunningham's strongly feasible basis (1976). `room` then begins with
     the nodes, each before its parent.
     """
-    root, clock, size = len(basis.parent) - 1, 0, 0
+    root, size = len(basis.parent) - 1, 0
     parent, potential = pointer(basis.parent, 0), pointer(basis.potential, 0)
     order, firsts, nexts = pointer(room, 0), pointer(room, root), pointer(room, 2 * root)
     _list_edges(edges, firsts, nexts, root)
@@ -88,12 +85,11 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
     for top in range(basis.rows):
         if parent[top] >= 0:
             continue
-        parent[top], basis.flow[top], potential[top], basis.down[top] = root, 0, 0.0, clock
-        node, offset, first, count, clock = top, 0.0, size, 0, clock + 1
+        parent[top], basis.flow[top], potential[top] = root, 0, 0.0
+        node, offset, first, count = top, 0.0, size, 0
         while node != root:
             end = firsts[node]
             if end < 0:
-                pointer(basis.up, 0)[node], clock = clock, clock + 1
                 order[size], size, node = node, size + 1, parent[node]
                 continue
             firsts[node], edge = nexts[end], end >> 1
@@ -106,7 +102,6 @@ def span_plan(basis: Basis, edges: Edges, masses: Masses, prices: Floats, room: 
             if child >= basis.rows:
                 offset += prices[child - basis.rows] - potential[child]
                 count += 1
-            pointer(basis.down, 0)[child], clock = clock, clock + 1
             masses[edge], node = 0, child
         for k in range(first, size):
             potential[order[k]] += offset / count

@@ -103,7 +103,7 @@ def _aligned(count: int, kind: type) -> np.ndarray:
 
 def _room_for(nodes: int, size: int, dim: int) -> _Room:
     most = 2 * size + LANES
-    parent, down, up = np.empty((3, most), np.int32)
+    parent = np.empty(most, np.int32)
     flow, (cost, potential) = np.empty(most, np.int64), np.empty((2, most))
     costs, prices = _aligned(most, np.float32), _aligned(most, np.float32)
     below, cycle = _aligned(most * -(-size // WORD) * LANES, np.int32), np.empty(2 * most, np.int32)
@@ -117,7 +117,7 @@ def _room_for(nodes: int, size: int, dim: int) -> _Room:
         weights=np.empty(size),
         matrix=_aligned((size + RUN) * (size + LANES), np.float32),
         chains=np.empty(3 * most, np.int32),
-        basis=Basis(0, parent, down, up, flow, cost, potential),
+        basis=Basis(0, parent, flow, cost, potential),
         tree=DenseTree(0, 0, 0, parent, flow, costs, prices, below, cycle),
         points=(np.empty((size + RUN) * dim), _aligned((size + LANES) * dim, float)),
     )

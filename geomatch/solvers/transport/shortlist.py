@@ -10,7 +10,6 @@ import numpy as np
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.simd import pointer
 from geomatch.solvers.transport.basis import Basis, Edges, Floats
-from geomatch.solvers.transport.segments import Segments, potential_of
 
 MIN_ROW_BITS = 4  # rows are in kd order, so those that agree above so many bits are neighbours
 MIN_MARGIN = 2.0  # times the neighbours' largest gain: the reduced cost up to which edges are kept
@@ -18,20 +17,10 @@ MAX_WIDTH = 30
 
 
 @kernel
-def _find_gains(
-    basis: Basis,
-    segments: Segments,
-    edges: Edges,
-    tolerance: float,
-    bits: int,
-    potentials: Floats,
-    gains: Floats,
-) -> None:
-    """Fill in the whole potentials, and each run of rows' largest gain above the tolerance."""
+def _find_gains(basis: Basis, edges: Edges, tolerance: float, bits: int, gains: Floats) -> None:
+    """Fill in each run of rows' largest gain above the tolerance."""
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
-    whole = pointer(potentials, 0)
-    for node in range(len(potentials)):
-        whole[node] = potential_of(basis, segments, node)
+    whole = pointer(basis.potential, 0)
     for edge in range(len(edges.costs)):
         reduced = costs[edge] + whole[heads[edge]] - whole[tails[edge]]
         if reduced < -tolerance:
@@ -39,12 +28,10 @@ def _find_gains(
 
 
 @kernel
-def _list_edges(
-    basis: Basis, edges: Edges, bits: int, potentials: Floats, margins: Floats, into: Edges
-) -> int:
+def _list_edges(basis: Basis, edges: Edges, bits: int, margins: Floats, into: Edges) -> int:
     """Those outside the tree that are under their rows' margins. Returns their number."""
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
-    whole, parents, count = pointer(potentials, 0), pointer(basis.parent, 0), 0
+    whole, parents, count = pointer(basis.potential, 0), pointer(basis.parent, 0), 0
     for edge in range(len(edges.costs)):
         tail, head, cost = tails[edge], heads[edge], costs[edge]
         margin = pointer(margins, 0)[tail >> bits]
@@ -54,14 +41,12 @@ def _list_edges(
     return count
 
 
-def shortlist(
-    basis: Basis, segments: Segments, edges: Edges, tolerance: float, width: int, room: Edges
-) -> Edges:
+def shortlist(basis: Basis, edges: Edges, tolerance: float, width: int, room: Edges) -> Edges:
     """All the edges that gain more than the tolerance, and more of those near with each `width`."""
-    bits, potentials = MIN_ROW_BITS + width, np.empty(len(basis.potential))
+    bits = MIN_ROW_BITS + width
     gains = np.full((basis.rows >> bits) + 1, -np.inf)
-    _find_gains(basis, segments, edges, tolerance, bits, potentials, gains)
+    _find_gains(basis, edges, tolerance, bits, gains)
     if gains.max() < 0:
         return room.at(slice(0))
     margins = gains * (MIN_MARGIN * (1 << width))
-    return room.at(slice(_list_edges(basis, edges, bits, potentials, margins, room)))
+    return room.at(slice(_list_edges(basis, edges, bits, margins, room)))

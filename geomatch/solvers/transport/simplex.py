@@ -20,7 +20,14 @@ from geomatch.solvers.transport.basis import (
     span_plan,
     widened,
 )
-from geomatch.solvers.transport.segments import Segments, graft, lay_out, potential_of, segments_of
+from geomatch.solvers.transport.clusters import (
+    Clusters,
+    clusters_of,
+    graft,
+    may_be_above,
+    potential_of,
+    settle,
+)
 from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 
 MAX_WORK = 1 << 25  # edges and nodes visited in one call of the kernel: about a tenth of a second
@@ -38,7 +45,7 @@ class Tree(NamedTuple):
     """
 
     basis: Basis
-    segments: Segments
+    clusters: Clusters
     paths: Indices
     marks: NDArray[np.int64]
 
@@ -47,12 +54,13 @@ class Tree(NamedTuple):
 def _climb(tree: Tree, source: int, sink: int) -> tuple[int, int]:
     """List the paths from two nodes up to where they meet, and return their lengths.
 
-    They take their steps together, so that each waits for memory while the other does.
+    They take their steps together, so that each waits for memory while the other does. A row's
+    empty edge on the source's side lets nothing pass, so the paths end there if it is on the cycle.
     """
     parent, marks = pointer(tree.basis.parent, 0), pointer(tree.marks, 0)
     down, up = pointer(tree.paths, 0), pointer(tree.paths, tree.paths.shape[1])
     tree.marks[-1] += 2
-    steps, mark = 0, tree.marks[-1]
+    steps, mark, is_open = 0, tree.marks[-1], True
     while True:
         down[steps], up[steps] = source, sink
         if marks[source] == mark + 1:
@@ -61,6 +69,11 @@ def _climb(tree: Tree, source: int, sink: int) -> tuple[int, int]:
         if marks[sink] == mark:
             return _place_of(sink, down), steps
         marks[sink] = mark + 1
+        if not pointer(tree.basis.flow, 0)[source] and source < tree.basis.rows and is_open:
+            if not may_be_above(tree.basis, tree.clusters, source, sink, mark):
+                down[steps + 1] = parent[source]
+                return steps + 1, 0
+            is_open = False
         source, sink, steps = widened(parent[source]), widened(parent[sink]), steps + 1
 
 
@@ -90,17 +103,15 @@ def _send(flows: Memory, path: Memory, length: int, amount: int) -> None:
 
 
 @inline
-def _reverse(tree: Tree, path: Memory, leaving: int, outer: int, flow: int, cost: float) -> None:
+def _reverse(tree: Tree, path: Memory, leaving: int, outer: int, flow: int, cost: float) -> int:
     """Hang a path's first node from `outer` by a new edge, in place of the edge at `leaving`."""
-    basis, arcs, inner = tree.basis, pointer(tree.segments.arcs, 0), widened(path[0])
+    basis, inner = tree.basis, widened(path[0])
     parents, flows, costs = pointer(basis.parent, 0), pointer(basis.flow, 0), pointer(basis.cost, 0)
-    arc = widened(arcs[path[leaving]])
     for at in range(leaving, 0, -1):
         node, child = path[at], path[at - 1]
-        parents[node], arcs[node] = child, arcs[child] ^ 1
-        flows[node], costs[node] = flows[child], costs[child]
-    parents[inner], arcs[inner], flows[inner], costs[inner] = outer, arc, flow, cost
-    graft(basis, tree.segments, arc, inner, outer, cost if inner < basis.rows else -cost)
+        parents[node], flows[node], costs[node] = child, flows[child], costs[child]
+    parents[inner], flows[inner], costs[inner] = outer, flow, cost
+    return graft(basis, tree.clusters, path, leaving, cost if inner < basis.rows else -cost)
 
 
 @subroutine
@@ -118,26 +129,26 @@ def _pivot(tree: Tree, source: int, sink: int, cost: float, held: int) -> int:
     up_least, up_leaving = _bottleneck(flows, up, first, up_length, 1)
     amount = min(down_least, up_least, UNLIMITED if is_forward else held)
     sent = amount if is_forward else -amount
-    _send(flows, down, down_length, sent)
-    _send(flows, up, up_length, sent)
+    if amount:
+        _send(flows, down, down_length, sent)
+        _send(flows, up, up_length, sent)
+    work = down_length + up_length + tree.clusters.small
     if is_forward or amount < held:
-        if up_least <= down_least:
-            _reverse(tree, up, up_leaving, source, held + sent, cost)
-        else:
-            _reverse(tree, down, down_leaving, sink, held + sent, cost)
-    return widened(down_length + up_length + tree.segments.used[0] // 8)
+        is_up = up_least <= down_least
+        path, leaving, outer = (up, up_leaving, source) if is_up else (down, down_leaving, sink)
+        work += _reverse(tree, path, leaving, outer, held + sent, cost)
+    return work
 
 
 @kernel
 def _cancel_cycles(tree: Tree, edges: Edges, masses: Masses) -> None:
     """Shift mass round the cycle of each entry outside the tree, in the way that costs no more."""
-    basis, segments = tree.basis, tree.segments
-    lay_out(basis, segments)
+    basis, clusters = tree.basis, tree.clusters
     for edge in range(len(masses)):
         if masses[edge]:
             tail, head = widened(edges.tails[edge]), widened(edges.heads[edge])
-            value = edges.costs[edge] + potential_of(basis, segments, head)
-            if value >= potential_of(basis, segments, tail):
+            value = edges.costs[edge] + potential_of(basis, clusters, head)
+            if value >= potential_of(basis, clusters, tail):
                 tail, head = head, tail
             _pivot(tree, tail, head, edges.costs[edge], masses[edge])
 
@@ -152,12 +163,12 @@ def _pivot_some(
     what is left of the `most` pivots and of the `looks` at edges. It stops only after a pivot.
     """
     tails, heads, costs = pointer(edges.tails, 0), pointer(edges.heads, 0), pointer(edges.costs, 0)
-    basis, segments, count, work, clean = tree.basis, tree.segments, len(edges.costs), 0, 0
+    basis, clusters, count, work, clean = tree.basis, tree.clusters, len(edges.costs), 0, 0
     while clean < count and (clean or (work < MAX_WORK and looks > 0)) and most:
         stop, least, best = min(start + batch, count), -tolerance, -1
         for edge in range(start, stop):
-            value = costs[edge] + potential_of(basis, segments, heads[edge])
-            reduced = value - potential_of(basis, segments, tails[edge])
+            value = costs[edge] + potential_of(basis, clusters, heads[edge])
+            reduced = value - potential_of(basis, clusters, tails[edge])
             if reduced < least:
                 least, best = reduced, edge
         work, clean, looks = work + stop - start, clean + stop - start, looks - (stop - start)
@@ -169,11 +180,6 @@ def _pivot_some(
     return start if clean < count else -1, most, looks
 
 
-@kernel
-def _lay_out(tree: Tree) -> None:
-    lay_out(tree.basis, tree.segments)
-
-
 def support(basis: Basis) -> tuple[Edges, Masses]:
     """The edges that carry mass, and how much."""
     nodes = np.flatnonzero(basis.flow > 0).astype(np.int32)
@@ -182,24 +188,24 @@ def support(basis: Basis) -> tuple[Edges, Masses]:
     return Edges(*ends, basis.cost[nodes]), basis.flow[nodes]
 
 
-def _tree_over(basis: Basis) -> Tree:
+def _tree_over(basis: Basis, room: Indices) -> Tree:
     nodes = len(basis.parent)
     paths, marks = np.empty((2, nodes + 1), np.int32), np.zeros(nodes + 1, np.int64)
-    return Tree(basis, segments_of(basis), paths, marks)
+    return Tree(basis, clusters_of(basis, room[: nodes - 1]), paths, marks)
 
 
 def tree_of(rows: int, edges: Edges, masses: Masses, prices: Floats) -> Tree:
     """A basis that costs no more than a plan, which must reach every row and column."""
     nodes = rows + len(prices) + 1
-    parent, down, up = np.empty((3, nodes), np.int32)
+    parent = np.empty(nodes, np.int32)
     flow, (cost, potential) = np.zeros(nodes, np.int64), np.zeros((2, nodes))
-    basis = Basis(rows, parent, down, up, flow, cost, potential)
+    basis = Basis(rows, parent, flow, cost, potential)
     left, room = masses.copy(), np.empty(2 * (nodes + len(masses)), np.int32)
     span_plan(basis, edges, left, prices, room)
     if left.any():
-        _cancel_cycles(_tree_over(basis), edges, left)
+        _cancel_cycles(_tree_over(basis, room), edges, left)
         span_plan(basis, *support(basis), prices, room)
-    return _tree_over(basis)
+    return _tree_over(basis, room)
 
 
 def noise_of(basis: Basis) -> float:
@@ -214,22 +220,22 @@ def optimise(
 
     To take the large gains first saves a good part of the pivots. `check` is called now and then.
     """
-    _lay_out(tree)
     count, left, width = len(edges.costs), most, FIRST_WIDTH
     tolerance, last = tolerances
     batch, room = max(16, int(SEARCH * math.sqrt(count))), new_edges(count)
     while left:
         last = max(last, noise_of(tree.basis))  # the potentials may have grown
         tolerance = max(tolerance, last)
-        listed = shortlist(tree.basis, tree.segments, edges, tolerance, width, room)
+        listed = shortlist(tree.basis, edges, tolerance, width, room)
         start, before, looks = 0, left, LOOKS * count
         while start >= 0 and left and looks > 0:
             check()
             start, left, looks = _pivot_some(tree, listed, tolerance, batch, start, left, looks)
+        if left < before:
+            settle(tree.basis, tree.clusters)
         if left == before or (tolerance > last and (before - left) * MAX_EDGES_A_PIVOT < count):
             if tolerance == last or most - left > most // 2:
                 break
             tolerance = max(tolerance / 4, last)
         # A list that runs out early is not worth the time that it takes to make.
         width = min(max(width + (2 * looks > LOOKS * count) - (looks <= 0), 0), MAX_WIDTH)
-    _lay_out(tree)

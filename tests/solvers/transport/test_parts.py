@@ -112,7 +112,7 @@ def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
         [5, 30_000]
     ] - 0.1
     gains = potentials[edges.tails] - potentials[edges.heads] - edges.costs > 0.05
-    listed = shortlist(tree.basis, tree.segments, edges, 0.05, width, new_edges(costs.size))
+    listed = shortlist(tree.basis, edges, 0.05, width, new_edges(costs.size))
     assert set(np.flatnonzero(gains)) <= set(200 * listed.tails + listed.heads - 200)
     assert (parents[listed.tails] != listed.heads).all()
     assert (parents[listed.heads] != listed.tails).all()
