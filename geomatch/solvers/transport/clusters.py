@@ -71,7 +71,7 @@ def _step(links: Memory, queue: Memory, at: int, length: int, descends: bool) ->
     """Queue a member's next sibling and first child. No branch is taken that could be mistaken."""
     own = pointer(links, LINKS * queue[at])
     child, queue[length] = own[CHILD], own[SIBLING]
-    length += own[SIBLING] != NONE
+    length += widened(own[SIBLING] != NONE)
     queue[length] = child
     return length + widened(descends & (child != NONE))
 

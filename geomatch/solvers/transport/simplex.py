@@ -35,7 +35,7 @@ NOISE = 2.0**-46  # of the largest potential: a smaller reduced cost may be roun
 SEARCH = 0.05  # times the root of the number of edges, are compared for each pivot
 LOOKS = 4  # times the number of edges, are compared before the shortlist is made anew
 FIRST_WIDTH = 2  # of a shortlist
-MAX_EDGES_A_PIVOT = 2000  # if a shortlist yields fewer pivots, the tolerance falls early
+MAX_EDGES_A_PIVOT = 2000  # if a shortlist yields fewer pivots, its tolerance is done with
 
 
 class Tree(NamedTuple):
@@ -215,10 +215,11 @@ def noise_of(basis: Basis) -> float:
 
 def optimise(
     tree: Tree, edges: Edges, tolerances: tuple[float, float], most: int, check: Callable[[], None]
-) -> None:
+) -> float:
     """Make at most so many pivots, with a tolerance that falls from the first to the last.
 
     To take the large gains first saves a good part of the pivots. `check` is called now and then.
+    Returns the tolerance at which it stopped, or zero if that is the last.
     """
     count, left, width = len(edges.costs), most, FIRST_WIDTH
     tolerance, last = tolerances
@@ -233,9 +234,11 @@ def optimise(
             start, left, looks = _pivot_some(tree, listed, tolerance, batch, start, left, looks)
         if left < before:
             settle(tree.basis, tree.clusters)
-        if left == before or (tolerance > last and (before - left) * MAX_EDGES_A_PIVOT < count):
+        is_lean = (before - left) * MAX_EDGES_A_PIVOT < count
+        if left == before or (is_lean and (tolerance > last or most < UNLIMITED)):
             if tolerance == last or most - left > most // 2:
                 break
             tolerance = max(tolerance / 4, last)
         # A list that runs out early is not worth the time that it takes to make.
         width = min(max(width + (2 * looks > LOOKS * count) - (looks <= 0), 0), MAX_WIDTH)
+    return tolerance if tolerance > last else 0.0

@@ -17,7 +17,7 @@ NEIGHBOURS = 8  # of a row's column, to which it gets edges if the first prices 
 HEAVY = 16  # entries: a row with more may lack more edges than its own search finds
 WILD_SLACK = 1.0  # of the cost
 PIVOT_SHARE = 0.5  # of the allowance: an edge that gains less does not enter
-PIVOTS_A_NODE = 0.25  # between pricings: later ones would be undone by the edges that are lacking
+PIVOTS_A_NODE = 0.5  # between pricings: later ones would be undone by the edges that are lacking
 MIN_PIVOTS = 1000  # the same, so that a small problem takes few passes
 KEPT_EDGES = 6  # for each node, from one pricing to the next
 HASTY_PASSES = 4  # after so many, both limits grow: long edges make each pass gain little
@@ -227,13 +227,15 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
     tree, is_exhausted = tree_of(rows, entries, masses, prices), False
     basis, is_quick = tree.basis, geometry.space.metric.dim <= MAX_QUICK_DIMENSIONS
     history: list[tuple[float, float]] = []  # the cost and the slack at each pricing
+    reached = 0.0  # the search need be no finer than the last pivots were
     for number in range(demand.passes):
         allowance = demand.allowance(entries, masses)
         least_gain = max(PIVOT_SHARE * allowance, 2 * noise_of(basis))
         bars = basis.potential[:rows] - least_gain if number else None
-        slack, found = pricer.price(entries, masses, prices, bars, SEARCH_SHARE * allowance)
-        is_exhausted = bool(number) and not any(len(part.costs) for part in found)
-        if is_exhausted or (number and slack <= (1 - 2 * SEARCH_SHARE) * allowance * mass):
+        tolerance = SEARCH_SHARE * max(allowance, reached / PIVOT_SHARE)
+        slack, found = pricer.price(entries, masses, prices, bars, tolerance)
+        is_exhausted = number > 0 and not reached and not any(len(part.costs) for part in found)
+        if is_exhausted or (number and slack <= (allowance - 2 * tolerance) * mass):
             break
         history.append((cost := total_of(entries.costs, masses), slack))
         if _is_stalled(history, demand, allowance * mass):
@@ -244,7 +246,7 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
         found.append(_nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes)))
         edges, found = joined(found), []  # their room is needed for the shortlist
         most = int(PIVOTS_A_NODE * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
-        optimise(tree, edges, (slack / mass, PIVOT_SHARE * allowance), most, host.check)
+        reached = optimise(tree, edges, (slack / mass, PIVOT_SHARE * allowance), most, host.check)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
         if (
             demand.is_rough
