@@ -1,7 +1,5 @@
 """The cost between two points of any dimension, summed in one fixed order."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -50,8 +48,8 @@ def _join(kind: int, first: Lanes, second: Lanes) -> Lanes:
 
 
 @inline
-def _reduce(kind: int, dim: int, x: Memory, y: Memory) -> float:
-    """The sum of the axes' terms, or for Chebyshev the largest."""
+def _reduce_quarters(kind: int, dim: int, x: Memory, y: Memory) -> Lanes:
+    """As `_reduce` before its root, over the axes that fill vectors."""
     wide, parts = splat(0.0, _STRIDE), scratch(np.float64, _STRIDE)
     for at in range(0, dim - dim % _STRIDE, _STRIDE):
         wide = _join(kind, wide, _term(kind, load(x, at, _STRIDE) - load(y, at, _STRIDE)))
@@ -64,6 +62,13 @@ def _reduce(kind: int, dim: int, x: Memory, y: Memory) -> float:
     total = splat(lane(narrow, 0), 1)
     for at in range(1, _QUARTER):
         total = _join(kind, total, splat(lane(narrow, at), 1))
+    return total
+
+
+@inline
+def _reduce(kind: int, dim: int, x: Memory, y: Memory) -> float:
+    """The sum of the axes' terms, or for Chebyshev the largest."""
+    total = _reduce_quarters(kind, dim, x, y) if dim >= _QUARTER else splat(0.0, 1)
     for at in range(dim - dim % _QUARTER, dim):
         total = _join(kind, total, _term(kind, load(x, at, 1) - load(y, at, 1)))
     return float(lane(sqrt(total) if kind == EUCLIDEAN else total, 0))
@@ -109,6 +114,16 @@ def pair_cost(metric: Metric, x: Memory, y: Memory) -> float:
     return _minkowski(metric, x, y) if metric.kind == MINKOWSKI else _as_in_packets(metric, x, y)
 
 
+@inline
+def inlined_cost(metric: Metric, x: Memory, y: Memory) -> float:
+    """`pair_cost`, for a loop that does little else: in few dimensions, the call takes longest."""
+    if metric.dim < _QUARTER and metric.kind == EUCLIDEAN:
+        return _reduce(EUCLIDEAN, metric.dim, x, y)
+    if metric.dim < _QUARTER and metric.kind == SQEUCLIDEAN:
+        return _reduce(SQEUCLIDEAN, metric.dim, x, y)
+    return pair_cost(metric, x, y)
+
+
 @subroutine
 def allowed_cost(metric: Metric, x: Memory, y: Memory, limit: float) -> float:
     """As `pair_cost`, but infinite for a pair beyond the limit.
@@ -126,16 +141,11 @@ def allowed_cost(metric: Metric, x: Memory, y: Memory, limit: float) -> float:
 @kernel
 def _fill_costs(metric: Metric, a: Memory, b: Memory, limit: float, into: Memory) -> None:
     step = metric.dim if len(a) > 1 else 0
-    if limit == np.inf and metric.kind in (EUCLIDEAN, SQEUCLIDEAN) and metric.dim < _QUARTER:
-        # The same sums, without the vectors that so few axes leave empty.
-        for k in range(len(into)):
-            x, y, total = pointer(a, k * step), pointer(b, k * metric.dim), 0.0
-            for axis in range(metric.dim):
-                total += (x[axis] - y[axis]) * (x[axis] - y[axis])
-            into[k] = math.sqrt(total) if metric.kind == EUCLIDEAN else total
-        return
     for k in range(len(into)):
-        into[k] = allowed_cost(metric, pointer(a, k * step), pointer(b, k * metric.dim), limit)
+        x, y = pointer(a, k * step), pointer(b, k * metric.dim)
+        into[k] = (
+            allowed_cost(metric, x, y, limit) if limit < np.inf else inlined_cost(metric, x, y)
+        )
 
 
 def row_costs(

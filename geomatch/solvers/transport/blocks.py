@@ -69,6 +69,8 @@ def _nodes(geometry: Geometry | None, cloud: Cloud, ends: NDArray[np.int64]) -> 
     places, local = distinct(ends)
     has_spare = int(places[0] == SPARE)
     points = cloud.points.take(places[has_spare:])
+    if not (geometry or has_spare):
+        return _Nodes(places, points, local)
     order = geometry.ordered(points) if geometry else np.arange(len(points), dtype=np.int32)
     origins = np.append(order + has_spare, np.zeros(has_spare, np.int32))
     numbers = np.empty(len(places), np.int32)
@@ -117,7 +119,7 @@ class _BlockTask(NamedTuple):
         a, b = _nodes(searched, self.a, entries[:, A]), _nodes(searched, self.b, entries[:, B])
         rows, masses = len(a.places), entries[:, MASS].copy()
         prices = self.prices.take(b.places)
-        costs = self._costs(a, b, a.ends, b.ends)
+        costs = self.geometry.costs(a.points, b.points, a.ends, b.ends)
         edges = Edges(a.ends, b.ends + np.int32(rows), costs)
         has_spare, whole = rows > len(a.points), self.b.masses.take(b.places)
         problem = Problem(a.points, b.points, has_spare, edges, masses, prices, whole)
@@ -128,8 +130,8 @@ class _BlockTask(NamedTuple):
         tails, heads = found.entries.tails, found.entries.heads - rows
         change = 0
         if found.entries is not edges:
-            entries = np.column_stack([a.places[tails], b.places[heads], found.masses])
-            change = exact_dot(self._costs(a, b, tails, heads), found.masses)
+            entries = np.column_stack([a.places.take(tails), b.places.take(heads), found.masses])
+            change = exact_dot(self.geometry.costs(a.points, b.points, tails, heads), found.masses)
             change -= exact_dot(costs, masses)
         shift = found.spare_price
         if shift is None:
@@ -143,12 +145,6 @@ class _BlockTask(NamedTuple):
             problem.has_spare,
             found.is_exhausted,
         )
-
-    def _costs(
-        self, a: _Nodes, b: _Nodes, tails: NDArray[np.int32], heads: NDArray[np.int32]
-    ) -> Floats:
-        rows = np.where(tails < len(a.points), tails, SPARE)
-        return self.geometry.costs(a.points, b.points, rows, heads)
 
     def _say(
         self,

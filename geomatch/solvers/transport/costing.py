@@ -15,13 +15,24 @@ from geomatch.geometry import heavy_tails
 from geomatch.geometry.costs import Space
 from geomatch.geometry.kd_order import WIDEST, Cell, Side
 from geomatch.geometry.kd_split import order_block
-from geomatch.kernels.metrics import RUN
-from geomatch.kernels.pair_costs import row_costs
+from geomatch.kernels.jit import kernel
+from geomatch.kernels.metrics import RUN, Metric
+from geomatch.kernels.pair_costs import inlined_cost, row_costs
+from geomatch.kernels.simd import pointer
 from geomatch.options import MAX_POINTS
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Spans, WorkerPool, copy_rows, search_rows
 from geomatch.solvers.transport.state import SPARE
 from geomatch_storage.paging import PagedArray, Pager
+
+
+@kernel
+def _fill_costs(
+    metric: Metric, a: Floats, b: Floats, rows: Indices, columns: Indices, into: Floats
+) -> None:
+    for k in range(len(into)):
+        x, y = pointer(a, rows[k] * metric.dim), pointer(b, columns[k] * metric.dim)
+        into[k] = inlined_cost(metric, x, y) if rows[k] < len(a) else 0.0
 
 
 class Geometry(NamedTuple):
@@ -44,11 +55,18 @@ class Geometry(NamedTuple):
         metric = self.space.metric
         return query_rows(metric, targets) if self.is_dense else search_rows(points, metric.dim)
 
-    def costs(self, a: Any, b: Any, rows: NDArray[Any], columns: NDArray[Any]) -> Floats:
-        """The costs of entries between two arrays of points, paged or not. Spare is free."""
+    def costs(self, a: Floats, b: Floats, rows: Indices, columns: Indices) -> Floats:
+        """The costs of entries between points in memory. A row past those of `a` is spare."""
+        _fill_costs(self.space.metric, a, b, rows, columns, costs := np.empty(len(rows)))
+        return costs
+
+    def paged_costs(
+        self, a: PagedArray, b: PagedArray, rows: NDArray[Any], columns: NDArray[Any]
+    ) -> Floats:
+        """The same for entries of the plan."""
         costs = np.empty(len(rows))
         for start, stop in Spans(len(rows), copy_rows(self.space.metric.dim)):
-            ends = _take(a, np.maximum(rows[start:stop], 0)), _take(b, columns[start:stop])
+            ends = a.take(np.maximum(rows[start:stop], 0)), b.take(columns[start:stop])
             costs[start:stop] = row_costs(self.space.metric, *ends)
         costs[rows == SPARE] = 0.0
         return costs
@@ -66,13 +84,6 @@ class Geometry(NamedTuple):
             rows = slice(cell.start, cell.stop)
             order_block(points[rows], origins[rows], spare, order, WIDEST, cell.offset)
         return origins
-
-
-def _take(points: Any, rows: NDArray[Any]) -> Floats:
-    taken: Floats = (
-        points.take(rows) if isinstance(points, PagedArray) else points.take(rows, axis=0)
-    )
-    return taken
 
 
 class Targets:

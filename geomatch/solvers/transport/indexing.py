@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.paged import row
-from geomatch.kernels.simd import count_bits
+from geomatch.kernels.simd import count_bits, lowest_bit
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Spans, WorkerPool, copy_rows
 from geomatch_storage.paging import PagedArray
@@ -27,7 +27,10 @@ class Merge(enum.IntEnum):
 def _rank(
     offsets: NDArray[np.int64], words: NDArray[np.int64], firsts: NDArray[Any], into: NDArray[Any]
 ) -> int:
-    """Mark each offset in a bitmap, and count the marks before it. Returns the number of marks."""
+    """Mark each offset in a bitmap, and count the marks before it.
+
+    `offsets` then begins with the distinct ones in order. Returns their number.
+    """
     for offset in offsets:
         words[offset >> 6] |= 1 << (offset & 63)
     count = 0
@@ -35,16 +38,19 @@ def _rank(
         firsts[word], count = count, count + count_bits(words[word])
     for k, offset in enumerate(offsets):
         into[k] = firsts[offset >> 6] + count_bits(words[offset >> 6] & ~(-1 << (offset & 63)))
+    for word, bits in enumerate(words):
+        for k in range(firsts[word], firsts[word] + count_bits(bits)):
+            offsets[k], bits = 64 * word + lowest_bit(bits), bits & bits - 1
     return count
 
 
 def distinct(rows: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
     """As `np.unique` with its inverse, but with no sort."""
-    offsets, numbers = rows - rows.min(), np.empty(len(rows), np.int32)
+    offsets, numbers = rows.copy(), np.empty(len(rows), np.int32)
+    offsets -= (least := offsets.min())
     words = np.zeros((int(offsets.max()) >> 6) + 1, np.int64)
-    values = np.empty(_rank(offsets, words, np.empty(len(words), np.int32), numbers), np.int64)
-    values[numbers] = rows
-    return values, numbers
+    count = _rank(offsets, words, np.empty(len(words), np.int32), numbers)
+    return offsets[:count] + least, numbers
 
 
 @kernel
@@ -69,9 +75,10 @@ def put(
 ) -> None:
     """Set some rows, which lie in few tiles."""
     if len(indices):
-        rows = np.array(values, into.data.dtype, order="C").reshape(len(indices), -1)
+        rows = np.require(values, into.data.dtype, ["C", "W"]).reshape(len(indices), -1)
         with pool.window(alone=True) as window:
-            _put(window.paged(into, write=True), np.array(indices, np.int64), rows, int(merge))
+            places = np.require(indices, np.int64, ["C", "W"])
+            _put(window.paged(into, write=True), places, rows, int(merge))
 
 
 def permute(

@@ -46,7 +46,7 @@ def add_up_costs(work: Work, _: int) -> bool:
 
     def cost_of(span: Span) -> tuple[NDArray[np.int64], int]:
         entries = state.plan.rows.read(*span)
-        costs = geometry_of(work).costs(a.points, b.points, entries[:, A], entries[:, B])
+        costs = geometry_of(work).paged_costs(a.points, b.points, entries[:, A], entries[:, B])
         return entries, exact_dot(costs, entries[:, MASS])
 
     for entries, cost in work.each_next_span(cost_of, state.plan.count, MASS + 1):
@@ -153,7 +153,7 @@ def share_slack(work: Work, _: int) -> bool:
 
     def rises_in(span: Span) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         rows, columns, masses = work.without_spare(state.plan.rows.read(*span)).T.copy()
-        costs = geometry_of(work).costs(a.points, b.points, rows, columns)
+        costs = geometry_of(work).paged_costs(a.points, b.points, rows, columns)
         shares = masses / (a.masses.take(rows) + b.masses.take(columns))
         return rows, (costs + state.prices.take(columns) - state.duals.take(rows)) * shares
 
@@ -229,7 +229,7 @@ def price_line(work: Work, _: int) -> bool:
     Where one entry ends both a row and a column, the price may step by any amount between what
     the two rows ask for. The smallest step keeps the most digits.
     """
-    state, (a, b), costs = work.state, work.clouds, geometry_of(work).costs
+    state, (a, b), costs = work.state, work.clouds, geometry_of(work).paged_costs
     start, stop = work.next_span(state.plan.count - 1, MASS + 1)
     rows, columns = state.plan.rows.read(start, stop + 1).T[:MASS]
     early, late = (
