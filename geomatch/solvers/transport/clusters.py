@@ -10,10 +10,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.simd import Memory, pointer
-from geomatch.solvers.transport.basis import Basis, Floats, Indices, Masses, widened
+from geomatch.solvers.transport.basis import Basis, Floats, Indices, widened
 
 MIN_SIZE = 0.2  # of a cluster, times the root of the nodes: it balances the splits and the shifts
 # A node has its first child, its next sibling, and the place of the link to itself.
@@ -26,9 +27,9 @@ NEXT, PREVIOUS = range(2)
 class Clusters(NamedTuple):
     """Cluster 0 is the root alone. The others exceed `small`, unless they hang from the root.
 
-    A cluster's top is its node nearest the root. `unused` is a stack, whose height comes first.
-    `offsets` are by step of the tour, and those of odd steps are unused. `marks` are for
-    `may_be_above`.
+    `links` are by node, after those of `NONE`. `tour` and `offsets` are by step, and the offset of
+    an odd step means nothing. A cluster's top is its node nearest the root. `unused` is a stack of
+    clusters, whose height comes first. `marks` are for `may_be_above`.
     """
 
     small: int
@@ -39,7 +40,7 @@ class Clusters(NamedTuple):
     sizes: Indices
     offsets: Floats
     unused: Indices
-    marks: Masses
+    marks: NDArray[np.int64]
     queues: Indices
 
 
@@ -81,14 +82,17 @@ def _move(clusters: Clusters, cluster: int, parent: int) -> None:
 
 @inline
 def _begin_walk(links: Memory, queue: Memory, top: int) -> int:
-    """Start to list a subtree. Returns the queue's length; its first node needs no step."""
+    """Start to list the nodes under one. Returns the queue's length; the first needs no step."""
     queue[0], queue[1] = top, links[LINKS * top + CHILD]
     return 1 + widened(queue[1] != NONE)
 
 
 @inline
 def _step_within(clusters: Clusters, cluster: int, queue: Memory, at: int, length: int) -> int:
-    """Queue a node's next sibling, and if the node is of this cluster, its first child."""
+    """Queue a node's next sibling, and if the node is of this cluster, its first child.
+
+    Both are written in any case, since a branch would often be mispredicted.
+    """
     own = pointer(clusters.links, LINKS * (queue[at] + 1))
     descends = pointer(clusters.of_node, 0)[queue[at]] == cluster
     child, queue[length] = own[CHILD], own[SIBLING]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.geometry.hashes import point_hashes
+from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import HAVERSINE
 from geomatch.kernels.pair_costs import row_costs
 from geomatch.runtime.tasks import Span
@@ -50,24 +51,39 @@ def _group_sums(values: Floats) -> Floats:
     return sums
 
 
+@kernel
+def _find_means(points: Floats, weights: Floats, into: Floats) -> None:
+    for first in range(0, len(points), GROUP):
+        stop = min(first + GROUP, len(points))
+        for axis in range(points.shape[1]):
+            moment, weight = -0.0, 0.0
+            for k in range(first, stop):
+                moment, weight = moment + points[k, axis] * weights[k], weight + weights[k]
+            for k in range(first, stop):
+                into[k, axis] = moment / weight
+
+
 def _centres(work: Work, points: Floats, weights: Floats) -> Floats:
-    centres = _group_sums(points * weights[:, None]) / _group_sums(weights)[:, None]
+    """The centre of each point's group."""
+    _find_means(points, weights, centres := np.empty_like(points))
     if work.space.metric.kind != HAVERSINE:
         return centres
     lengths = np.sqrt(np.square(centres).sum(axis=1, keepdims=True))
     # A centre near the Earth's own points nowhere, so one of its group stands in.
-    return np.where(lengths > 0.25, centres / np.maximum(lengths, 0.25), points[::GROUP])
+    firsts = points[::GROUP].repeat(GROUP, axis=0)[: len(points)]
+    return np.where(lengths > 0.25, centres / np.maximum(lengths, 0.25), firsts)
 
 
 def _groups_in(work: Work, fine: Cloud, span: Span) -> _Groups:
     """A group's error is the cost of moving its mass to its centre."""
     points, masses = fine.points.read(*span), fine.masses.read(*span)
     weights, count = masses.astype(np.float64), len(masses)
-    centres = _centres(work, points, weights).repeat(GROUP, axis=0)[:count]
+    centres = _centres(work, points, weights)
     errors = _group_sums(row_costs(work.space.metric, points, centres) * weights)
     rank = len(errors) - 1 - max(len(errors) // RARITY, 1)
     is_first = (errors / MAX_ERROR > np.partition(errors, rank)[rank]).repeat(GROUP)[:count]
-    centres[is_first] = points[is_first]
+    dissolved = np.flatnonzero(is_first)
+    centres[dissolved] = points[dissolved]
     is_first[::GROUP] = True
     firsts = np.flatnonzero(is_first)
     return _Groups(

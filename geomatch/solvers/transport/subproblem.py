@@ -245,7 +245,7 @@ def solve(geometry: Geometry, problem: Problem, demand: Demand, host: Host) -> O
             found.append(pricer.to_neighbours())
         found.append(_nearest_to_entering(edges, basis.potential, int(KEPT_EDGES * nodes)))
         edges, found = joined(found), []  # their room is needed for the shortlist
-        share = PIVOTS_A_NODE / (1 + demand.is_rough)
+        share = PIVOTS_A_NODE / (1 + demand.is_rough)  # a rough block should end soon
         most = int(share * nodes) + MIN_PIVOTS if is_quick else UNLIMITED
         reached = optimise(tree, edges, (slack / mass, PIVOT_SHARE * allowance), most, host.check)
         (entries, masses), prices = support(basis), basis.potential[rows:-1]
