@@ -21,13 +21,15 @@ class Effort(NamedTuple):
 
     Targets that could improve on a value by less than `tolerance` may be passed over. With
     `keeps`, the best few targets are kept, and looked for up to `margin` above the best. Only so
-    many `ranks` of them need be.
+    many `ranks` of them need be. A search of a tree goes outwards from its hint. If it has scanned
+    `most_scans` leaves for a packet, it stops and proves nothing: the floors are zero.
     """
 
     tolerance: float
     margin: float = 0.0
     keeps: bool = False
     ranks: int = KEPT
+    most_scans: int = 1 << 62
 
 
 class Minima(NamedTuple):

@@ -193,6 +193,8 @@ def search(
         while size and not any_lane(load(bounds, (size - 1) * LANES, LANES) < cut):
             size -= 1
             floor = minimum(load(bounds, size * LANES, LANES), floor)
+        if scans >= effort.most_scans:
+            return Found(best, splat(0.0, LANES), scans)
         if size:
             size -= 1
             depth, node, skipped = waiting[size] & 15, waiting[size] >> 4, NO_CHILD

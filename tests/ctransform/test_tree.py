@@ -86,6 +86,15 @@ def test_pairs_beyond_the_limit_are_passed_over(case, share_allowed):
 
 
 @pytest.mark.parametrize("case", CASES[:10], ids=name_of)
+def test_a_search_that_is_cut_short_finds_real_values_and_proves_nothing(case):
+    priced = Priced(case, 30)
+    found = priced.minima(Effort(0.0, 0.0, True, most_scans=2), hint=9000)
+    assert (found.floors == 0).all()
+    np.testing.assert_allclose(found.best, priced.values[np.arange(COUNT), found.targets[0]], 1e-5)
+    assert (found.best > priced.values.min(axis=1)).any()
+
+
+@pytest.mark.parametrize("case", CASES[:10], ids=name_of)
 def test_the_values_of_given_targets(case):
     priced = Priced(case, 0, 0.5)
     targets = np.random.default_rng(0).integers(-1, 99, (3, 64), np.int32)

@@ -20,7 +20,7 @@ from geomatch.runtime.memory import format_size, release_heap
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, WorkerPool
-from geomatch.solvers.transport import patches, schedule, sinkhorn, subproblem
+from geomatch.solvers.transport import column_generation, patches, schedule, sinkhorn
 from geomatch.solvers.transport.basis import Edges, Floats
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import positions
@@ -81,7 +81,7 @@ def _nodes(geometry: Geometry | None, cloud: Cloud, ends: NDArray[np.int64]) -> 
 def _treat(geometry: Geometry, problem: Problem, demand: Demand, seed: int, host: Host) -> Outcome:
     """Do with a block what the round demands."""
     if demand.is_for_simplex:
-        return subproblem.solve(geometry, problem, demand, host)
+        return column_generation.solve(geometry, problem, demand, host)
     found = patches.improve(geometry.space.metric, problem, demand, seed, host)
     if demand.slack is None:
         return found

@@ -27,8 +27,8 @@ MAX_EXACT = 1024  # points in all: so few are solved to the optimum, whatever ep
 BLOCK_PASSES = 16  # of pricing, at most: a block that stops far from its optimum has wild prices
 WHOLE_PASSES = 32  # between checkpoints, at first
 # The blocks in each round before a large plan is solved whole, and their passes.
-# They leave it a fifth of the pivots, and theirs are cheaper and made on several threads.
-DOUBLING_BLOCKS, DOUBLING_PASSES = (16, 8, 4, 2), 2
+# They spare it many pivots, and theirs are cheaper and made on several threads.
+DOUBLING_BLOCKS, DOUBLING_PASSES = (8, 4, 2), 2
 FINAL_SHARE = 0.999  # of eps; the rest is for rounding to the user's units
 RESTORED_SHARE = 0.97  # of the goal; the rest is for a second search, which may prove less
 COARSE_SHARE = 0.5  # of eps; the rest is for the detail that finer levels add
@@ -73,6 +73,7 @@ def demand(work: Work) -> Demand:
         # Between coarse levels, edges are short and the prices' slopes still change.
         trusts_prices=not _levels_left(work),
         is_rough=bool(_levels_left(work)) and not is_whole(work),
+        is_brief=now.treatment is Treatment.DOUBLING,
     )
 
 

@@ -215,11 +215,10 @@ def noise_of(basis: Basis) -> float:
 
 def optimise(
     tree: Tree, edges: Edges, tolerances: tuple[float, float], most: int, check: Callable[[], None]
-) -> float:
+) -> None:
     """Make at most so many pivots, with a tolerance that falls from the first to the last.
 
     To take the large gains first saves a good part of the pivots. `check` is called now and then.
-    Returns the tolerance at which it stopped, or zero if that is the last.
     """
     count, left, width = len(edges.costs), most, FIRST_WIDTH
     tolerance, last = tolerances
@@ -241,4 +240,3 @@ def optimise(
             tolerance = max(tolerance / 4, last)
         # A list that runs out early is not worth the time that it takes to make.
         width = min(max(width + (2 * looks > LOOKS * count) - (looks <= 0), 0), MAX_WIDTH)
-    return tolerance if tolerance > last else 0.0

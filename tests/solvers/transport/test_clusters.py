@@ -73,9 +73,3 @@ def test_clusters_follow_the_pivots(rows, columns, most_mass, size, monkeypatch)
         check_basis(basis)
     simplex.optimise(tree, edges, (0.0, 0.0), simplex.UNLIMITED, lambda: None)
     assert (edges.costs + basis.potential[edges.heads] - basis.potential[edges.tails]).min() > -1e-9
-
-
-def test_pivots_report_the_tolerance_that_they_stopped_at():
-    tree, edges = start(300, 300, 10**6)
-    assert simplex.optimise(tree, edges, (0.5, 1e-3), 10, lambda: None) == 0.5
-    assert simplex.optimise(tree, edges, (0.5, 1e-3), simplex.UNLIMITED, lambda: None) == 0

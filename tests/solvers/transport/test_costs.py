@@ -8,13 +8,13 @@ from scipy.spatial.distance import cdist
 import geomatch
 from geomatch.geometry import heavy_tails
 from geomatch.solvers.transport import (
+    column_generation,
     partition,
     refinement,
     schedule,
     sinkhorn,
     sizes,
     solver,
-    subproblem,
 )
 from geomatch.solvers.transport.state import Stage, Treatment, Verdict
 from tests.solvers.transport.support import against_pot, certified, use_small_blocks, weighted
@@ -143,7 +143,7 @@ def test_a_whole_solve_that_stalls_is_tightened_and_goes_on(monkeypatch):
     def is_stalled(history, demand, allowed):
         return len(history) > demand.passes // 32
 
-    monkeypatch.setattr(subproblem, "_is_stalled", is_stalled)
+    monkeypatch.setattr(column_generation, "_is_stalled", is_stalled)
     monkeypatch.setitem(solver.STAGES, Stage.JUDGE, noting)
     against_pot(*weighted(1500), eps=1e-5)
     assert verdicts[:2] == [(1, Verdict.TIGHTEN)] * 2

@@ -10,12 +10,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from geomatch.geometry.costs import Space
-from geomatch.solvers.transport import export, patches, simplex, sinkhorn, subproblem
+from geomatch.solvers.transport import column_generation, export, patches, simplex, sinkhorn
 from geomatch.solvers.transport.basis import Edges, new_edges
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.cuts import cut
 from geomatch.solvers.transport.dense_simplex import NOISE
 from geomatch.solvers.transport.indexing import distinct
+from geomatch.solvers.transport.pricer import Pricer
 from geomatch.solvers.transport.shortlist import MAX_WIDTH, shortlist
 from geomatch.solvers.transport.stitching import Votes, stitched
 from geomatch.solvers.transport.subproblem import Demand, Host, Problem
@@ -89,9 +90,9 @@ def test_a_patch_is_solved_whatever_its_size_and_place(size, shift):
 @pytest.mark.parametrize(("count", "kept"), [(1, 6), (2, 6), (17, 6), (700, 6), (700, 2)])
 def test_the_sparse_simplex_reaches_the_optimum(count, kept, has_spare, monkeypatch):
     """Small whole masses make many pivots degenerate."""
-    monkeypatch.setattr(subproblem, "KEPT_EDGES", kept)
+    monkeypatch.setattr(column_generation, "KEPT_EDGES", kept)
     problem, costs = block(count, has_spare)
-    found = subproblem.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
+    found = column_generation.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
     given = marginals(problem.entries, problem.masses, len(costs))
     assert all(map(np.array_equal, marginals(found.entries, found.masses, len(costs)), given))
     optimum = ot.emd2(*given, costs)
@@ -102,7 +103,7 @@ def test_the_sparse_simplex_reaches_the_optimum(count, kept, has_spare, monkeypa
 @pytest.mark.parametrize("width", [0, 3, MAX_WIDTH])
 def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
     problem, costs = block(200)
-    found = subproblem.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
+    found = column_generation.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
     tree = simplex.tree_of(200, found.entries, found.masses, found.prices)
     simplex.optimise(tree, found.entries, (1.0, 1.0), 0, HERE.check)
     tails, heads = np.indices(costs.shape, np.int32).reshape(2, -1)
@@ -122,7 +123,7 @@ def test_a_shortlist_has_every_edge_that_gains_and_none_of_the_tree(width):
 def test_rows_get_edges_to_the_columns_around_their_heaviest():
     problem, costs = block(200, has_spare=True)
     problem = problem._replace(masses=np.random.default_rng(0).permutation(600) + 1)
-    edges = subproblem._Pricer(geometry(), problem, HERE).to_neighbours()
+    edges = Pricer(geometry(), problem, HERE).to_neighbours()
     np.testing.assert_allclose(edges.costs, costs[edges.tails, edges.heads - 201])
     for row in range(200):
         own = np.where(problem.entries.tails == row, problem.masses, 0).argmax()
@@ -137,7 +138,7 @@ def test_rows_get_edges_to_the_columns_around_their_heaviest():
 def test_a_solve_stalls_if_neither_cost_nor_slack_falls(gain, ratio, passes, expected):
     history = [(100 - gain * number, ratio**number) for number in range(6)]
     demand = Demand(0.01, 1.0, 0.0, passes, (), None)
-    assert subproblem._is_stalled(history, demand, 1.0) == expected
+    assert column_generation._is_stalled(history, demand, 1.0) == expected
 
 
 @pytest.mark.parametrize("spread", [1, 64, 65, 10**6])
@@ -236,3 +237,44 @@ assert len(requests) == count, requests[count:]
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("has_spare", [False, True])
+def test_tightening_mends_wild_prices_and_reports_their_slack(has_spare):
+    problem, costs = block(300, has_spare)
+    best = column_generation.solve(geometry(), problem, Demand(0.0, 1.0, 0.0, 200, (), None), HERE)
+    given, wild = marginals(best.entries, best.masses, len(costs)), best.prices.copy()
+    wild[np.argsort(wild)[-3:]] = wild.min()
+    pricer = Pricer(geometry(), problem, HERE)
+    slack, prices = pricer.tighten(best.entries, best.masses, wild, 0.0)
+    cost = best.entries.costs @ best.masses
+    assert slack == pytest.approx(cost - bound(costs, prices, *given))
+    assert slack < 0.7 * (cost - bound(costs, wild, *given))
+
+
+@pytest.mark.parametrize("has_spare", [False, True])
+def test_a_whole_solve_may_end_on_tightened_prices(has_spare, monkeypatch):
+    monkeypatch.setattr(column_generation, "MIN_PIVOTS", 0)
+    monkeypatch.setattr(column_generation, "PIVOTS_A_NODE", 0.02)
+    problem, costs = block(702, has_spare)
+    demand = Demand(0.02, float(problem.masses.sum()), 0.0, 999, (), None, trusts_prices=True)
+    tighten, tried = Pricer.tighten, []
+    monkeypatch.setattr(
+        Pricer, "tighten", lambda *given: tried.append(tighten(*given)) or tried[-1]
+    )
+    early = column_generation.solve(geometry(), problem, demand, Host(None, True))
+    cost = early.entries.costs @ early.masses
+    assert early.prices is tried[-1][1]
+    given = marginals(problem.entries, problem.masses, len(costs))
+    assert bound(costs, early.prices, *given) >= 0.98 * cost
+    assert early.spare_price == (early.prices.min() if has_spare else None)
+
+
+@pytest.mark.parametrize("is_brief", [False, True])
+def test_a_full_search_finds_the_edges_that_near_ones_miss(is_brief, monkeypatch):
+    monkeypatch.setattr(column_generation, "NEAR_SCANS", 1)
+    problem, costs = block(700)
+    demand = Demand(0.0, 1.0, 0.0, 999, (), None, is_brief=is_brief)
+    found = column_generation.solve(geometry(), problem, demand, HERE)
+    given = marginals(problem.entries, problem.masses, len(costs))
+    assert bound(costs, found.prices, *given) == pytest.approx(ot.emd2(*given, costs))

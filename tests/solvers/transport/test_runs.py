@@ -15,7 +15,7 @@ from geomatch.runtime import budget, tasks
 from geomatch.runtime.driver import Driver
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
-from geomatch.solvers.transport import blocks, patches, sizes, solver, subproblem
+from geomatch.solvers.transport import blocks, column_generation, patches, sizes, solver
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.state import Stage
 from geomatch_storage import open_store
@@ -146,7 +146,7 @@ def heeds_ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.parametrize(("module", "step"), [(subproblem, "optimise"), (patches, "cut")])
+@pytest.mark.parametrize(("module", "step"), [(column_generation, "optimise"), (patches, "cut")])
 def test_ctrl_c_within_a_block_saves_the_work(
     module, step, problem, plan, tmp_path, monkeypatch, heeds_ctrl_c
 ):
