@@ -1,6 +1,8 @@
 """Write a store with transport runs as an earlier revision left them, one for each stage.
 
-    python path/to/make_stopped_runs.py   # with 8d537d9, 3f3e381, 1ca2202, ed4d690 or a185b4f
+    python path/to/make_stopped_runs.py
+
+Revisions 1 to 6 were written by 8d537d9, 3f3e381, 1ca2202, ed4d690, a185b4f and c3236e3.
 
 The first checkpoint of each kind is kept as a run of its own, named STAGE.LEVEL.WHERE, and
 from revision 2 on also after its round's treatment. A file is never written again.
@@ -31,7 +33,7 @@ SIZES = {
         "BLOCK_SIZE": 300,
     },
 }
-SIZES[3] = SIZES[4] = SIZES[5] = SIZES[2]
+SIZES[3] = SIZES[4] = SIZES[5] = SIZES[6] = SIZES[2]
 CONSTANTS = {
     "runtime.tasks.SLICE_SECONDS": -1,
     "solvers.transport.state.copy_rows": lambda width: 512,

@@ -24,6 +24,7 @@ def test_every_stage_has_a_row():
         (3, {"solve_blocks.finest.midway.opening", "sort_entries.early.start.simplex"}),
         (4, {"interpolate_prices.finest.start.patches_and_bids"}),
         (5, {"solve_blocks.finest.midway.patches_and_bids", "blend_prices.finest.start.opening"}),
+        (6, {"solve_blocks.finest.midway.doubling"}),
     ],
 )
 def test_earlier_runs_go_on_from_their_plans(revision, some, tmp_path, monkeypatch):
