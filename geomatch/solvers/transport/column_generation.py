@@ -78,7 +78,7 @@ class _Solve:
         return self._pricer.price(self._entries, self._masses, self._prices, bars, effort)
 
     def _price(self, allowance: float) -> tuple[float, list[Edges]]:
-        """The slack under the basis, and edges that gain. Only a full search can end the solve."""
+        """The slack under the basis, and edges that gain. Only a full search meets the goal."""
         basis = self._tree.basis
         bars = basis.potential[: self._rows] - max(PIVOT_SHARE * allowance, 2 * noise_of(basis))
         slack, found = self._search(bars, allowance)
