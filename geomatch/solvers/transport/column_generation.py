@@ -53,14 +53,11 @@ class _Solve:
         self._demand, self._host, self._pricer = demand, host, Pricer(geometry, problem, host)
         self._rows, self._has_spare = len(problem.a) + problem.has_spare, problem.has_spare
         self._entries, self._masses, self._prices = problem.entries, problem.masses, problem.prices
+        self._cost = total_of(problem.entries.costs, problem.masses)
         self._mass = float(problem.masses.sum(where=problem.entries.tails < len(problem.a)))
         self._tree = tree_of(self._rows, problem.entries, problem.masses, problem.prices)
         self._edges, self._best_bound, self._best_prices = problem.entries, -np.inf, problem.prices
         self._is_quick = self._searches_near = geometry.space.metric.dim <= MAX_QUICK_DIMENSIONS
-
-    @property
-    def _cost(self) -> float:
-        return total_of(self._entries.costs, self._masses)
 
     def _price_first(self, allowance: float) -> tuple[float, list[Edges]]:
         """The slack under the given prices, and the edges to start with."""
@@ -112,10 +109,9 @@ class _Solve:
         share = PIVOTS_A_NODE / (1 + self._demand.is_rough)  # a rough block should end soon
         most = int(share * nodes) + MIN_PIVOTS if self._is_quick else UNLIMITED
         optimise(self._tree, self._edges, tolerances, most, self._host.check)
-        (self._entries, self._masses), self._prices = (
-            support(basis),
-            basis.potential[self._rows : -1],
-        )
+        self._entries, self._masses = support(basis)
+        self._prices = basis.potential[self._rows : -1]
+        self._cost = total_of(self._entries.costs, self._masses)
 
     def run(self) -> Outcome:
         demand, is_exhausted = self._demand, False

@@ -110,11 +110,11 @@ class Targets:
         return self._transform.minima(self._pool.window(), points, hints, effort, math.inf)
 
     def best(
-        self, points: Floats, hints: Indices, effort: Effort, ranks: int
+        self, points: Floats, hints: Indices, effort: Effort
     ) -> tuple[Floats, Indices, Floats]:
         """For each point its least value, and by rank its best targets (or -1) and their costs."""
         window, count, found = self._pool.window(), len(points), self.minima(points, hints, effort)
-        targets = found.targets[:ranks]
+        targets = found.targets[: effort.ranks]
         values = self._transform.values_at(window, points, targets)[:, :count]
         costs = values - self._prices.take(targets[:, :count])
         return found.best[:count] + self.floor, targets[:, :count], costs

@@ -29,9 +29,7 @@ class _Search:
         def search(span: Span) -> Edges:
             self._host.check()
             here = slice(*span)
-            best[here], found, costs = self._targets.best(
-                self._points[here], hints[here], effort, self._ranks
-            )
+            best[here], found, costs = self._targets.best(self._points[here], hints[here], effort)
             is_kept = found >= 0
             if bars is not None:
                 is_kept &= costs + prices.take(found) < bars[here]
