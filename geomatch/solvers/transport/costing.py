@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +17,15 @@ from geomatch.geometry.kd_order import WIDEST, Cell, Side
 from geomatch.geometry.kd_split import order_block
 from geomatch.kernels.jit import kernel
 from geomatch.kernels.metrics import RUN, Metric
-from geomatch.kernels.pair_costs import inlined_cost, row_costs
+from geomatch.kernels.paged import row
+from geomatch.kernels.pair_costs import inlined_cost
 from geomatch.kernels.simd import pointer
 from geomatch.options import MAX_POINTS
 from geomatch.runtime.sweeps import Cursor
-from geomatch.runtime.tasks import Spans, WorkerPool, copy_rows, search_rows
-from geomatch.solvers.transport.state import SPARE
+from geomatch.runtime.tasks import WorkerPool, search_rows
+from geomatch.solvers.transport.state import SPARE, A, B
 from geomatch_storage.paging import PagedArray, Pager
+from geomatch_storage.windows import Paged, Window
 
 
 @kernel
@@ -33,6 +35,15 @@ def _fill_costs(
     for k in range(len(into)):
         x, y = pointer(a, rows[k] * metric.dim), pointer(b, columns[k] * metric.dim)
         into[k] = inlined_cost(metric, x, y) if rows[k] < len(a) else 0.0
+
+
+@kernel
+def _fill_paged_costs(
+    metric: Metric, a: Paged, b: Paged, entries: NDArray[np.int64], into: Floats
+) -> None:
+    for k in range(len(into)):
+        x, y = row(a, max(entries[k, A], 0), metric.dim), row(b, entries[k, B], metric.dim)
+        into[k] = 0.0 if entries[k, A] == SPARE else inlined_cost(metric, x, y)
 
 
 class Geometry(NamedTuple):
@@ -61,14 +72,11 @@ class Geometry(NamedTuple):
         return costs
 
     def paged_costs(
-        self, a: PagedArray, b: PagedArray, rows: NDArray[Any], columns: NDArray[Any]
+        self, window: Window, a: PagedArray, b: PagedArray, entries: NDArray[np.int64]
     ) -> Floats:
         """The same for entries of the plan."""
-        costs = np.empty(len(rows))
-        for start, stop in Spans(len(rows), copy_rows(self.space.metric.dim)):
-            ends = a.take(np.maximum(rows[start:stop], 0)), b.take(columns[start:stop])
-            costs[start:stop] = row_costs(self.space.metric, *ends)
-        costs[rows == SPARE] = 0.0
+        costs = np.empty(len(entries))
+        _fill_paged_costs(self.space.metric, window.paged(a), window.paged(b), entries, costs)
         return costs
 
     def ordered(self, points: Floats) -> NDArray[np.int32]:

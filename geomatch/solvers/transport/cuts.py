@@ -19,18 +19,30 @@ def fractions(seed: int, count: int) -> Floats:
     return np.asarray(np.modf((seed + 1) * GOLDEN * places + np.sqrt(places + 1.0))[0])
 
 
+def normal_for(seed: int, dim: int) -> Floats:
+    """Of the plane in which positions are mirrored."""
+    normal = fractions(seed, dim) - 0.5
+    return np.asarray(normal / np.sqrt(sum(np.square(normal).tolist())))
+
+
+@inline
+def place_entry(dim: int, tail: Memory, head: Memory, normal: Memory, into: Memory) -> None:
+    along = 0.0
+    for axis in range(dim):
+        along += (tail[axis] + head[axis]) * normal[axis]
+    for axis in range(dim):
+        into[axis] = tail[axis] + head[axis] - 2 * along * normal[axis]
+
+
 @inline
 def _mirror_in(
     dim: int, a: Floats, b: Floats, ends: tuple[Indices, Indices], normal: Floats, into: Floats
 ) -> None:
-    (rows, columns), across = ends, pointer(normal, 0)
+    rows, columns = ends
     for k in range(len(rows)):
-        head, place, along = pointer(b, columns[k] * dim), pointer(into, k * dim), 0.0
-        tail = pointer(a, rows[k] * dim) if 0 <= rows[k] < len(a) else head
-        for axis in range(dim):
-            along += (tail[axis] + head[axis]) * across[axis]
-        for axis in range(dim):
-            place[axis] = tail[axis] + head[axis] - 2 * along * across[axis]
+        head = pointer(b, columns[k] * dim)
+        tail = pointer(a, rows[k] * dim) if rows[k] < len(a) else head
+        place_entry(dim, tail, head, pointer(normal, 0), pointer(into, k * dim))
 
 
 @kernel
@@ -48,10 +60,10 @@ def _mirror(
 def positions(a: Floats, b: Floats, rows: Indices, columns: Indices, seed: int) -> Floats:
     """Twice the entries' midpoints, mirrored in a plane that the seed chooses.
 
-    An entry whose row is not one of `a` is spare capacity, and lies at its column.
+    An entry whose row is past those of `a` is spare capacity, and lies at its column.
     """
-    normal, places = fractions(seed, b.shape[1]) - 0.5, np.empty((len(rows), b.shape[1]))
-    _mirror(a, b, (rows, columns), normal / np.sqrt(sum(np.square(normal).tolist())), places)
+    places = np.empty((len(rows), b.shape[1]))
+    _mirror(a, b, (rows, columns), normal_for(seed, b.shape[1]), places)
     return places
 
 

@@ -4,13 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.kernels.jit import kernel
+from geomatch.kernels.paged import row
+from geomatch.kernels.simd import pointer
 from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.tasks import Span, WorkerPool
 from geomatch.solvers.transport.basis import Floats
-from geomatch.solvers.transport.cuts import fractions, positions
+from geomatch.solvers.transport.cuts import fractions, normal_for, place_entry
 from geomatch.solvers.transport.indexing import put
-from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Cloud, Treatment, Work
+from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Treatment, Work
 from geomatch_storage.paging import Pager
+from geomatch_storage.windows import Paged
 
 SAMPLES = 256  # entries a block, from which the cuts are chosen
 MIN_COUNT = 4  # of blocks: with two, the cuts of all rounds would cross in the middle
@@ -18,10 +21,25 @@ AXIS, VALUE, BELOW, ABOVE = range(4)  # a cut's fields; a child under 0 is the b
 LOW, HIGH, REACH = range(3)  # a box's rows
 
 
-def _positions_of(clouds: tuple[Cloud, Cloud], entries: NDArray[np.int64], seed: int) -> Floats:
-    a, b = (clouds[side].points.take(np.maximum(entries[:, side], 0)) for side in (A, B))
-    own = np.arange(len(entries), dtype=np.int32)
-    return positions(a, b, np.where(entries[:, A] == SPARE, SPARE, own), own, seed)
+@kernel
+def _place_entries(
+    a: Paged, b: Paged, entries: NDArray[np.int64], normal: Floats, into: Floats
+) -> None:
+    dim = len(normal)
+    for k in range(len(entries)):
+        head = row(b, entries[k, B], dim)
+        tail = head if entries[k, A] == SPARE else row(a, entries[k, A], dim)
+        place_entry(dim, tail, head, pointer(normal, 0), pointer(into, k * dim))
+
+
+def _positions_of(work: Work, entries: NDArray[np.int64]) -> Floats:
+    """As `cuts.positions`, for entries of the plan."""
+    normal = normal_for(work.state.schedule.rounds, work.space.metric.dim)
+    places = np.empty((len(entries), len(normal)))
+    with work.pool.window() as window:
+        a, b = (window.paged(cloud.points) for cloud in work.clouds)
+        _place_entries(a, b, entries, normal, places)
+    return places
 
 
 @kernel
@@ -74,10 +92,10 @@ def _cut_sample(sample: Floats, count: int, seed: int) -> tuple[Floats, Floats]:
 @kernel
 def _find_blocks(cuts: Floats, places: Floats, into: NDArray[np.int32]) -> None:
     for k in range(len(places)):
-        node = 0
+        node, place = 0, pointer(places, k * places.shape[1])
         while node >= 0:
-            is_above = places[k, int(cuts[node, AXIS])] > cuts[node, VALUE]
-            node = int(cuts[node, BELOW + is_above])
+            cut = pointer(cuts, node * cuts.shape[1])
+            node = int(cut[ABOVE]) if place[int(cut[AXIS])] > cut[VALUE] else int(cut[BELOW])
         into[k] = ~node
 
 
@@ -99,6 +117,8 @@ def load_grouping() -> None:
     _claim_places(owners, np.zeros(1, np.int64), np.empty(1, np.int64))
     pool, entries = WorkerPool(pager := Pager(), 1), np.zeros((1, MASS + 1), np.int64)
     put(pool, pager.wrap(entries), owners, entries)
+    points = pool.window().paged(pager.wrap(places))
+    _place_entries(points, points, entries, np.ones(1), np.empty((1, 1)))
 
 
 def is_whole(work: Work) -> bool:
@@ -117,7 +137,7 @@ def choose_cuts(work: Work, _: int) -> bool:
         state.draft.rows = work.zeros(plan.count // stride + 1, np.float64, dim)
     start, stop = work.next_span(plan.count, MASS + 1)
     entries = plan.rows.read(start, stop)[-start % stride :: stride]
-    state.draft.append(_positions_of(work.clouds, entries, state.schedule.rounds))
+    state.draft.append(_positions_of(work, entries.copy()))
     if stop < plan.count:
         return False
     # Equal blocks, and an even number of them, keep threads from waiting for each other.
@@ -140,7 +160,7 @@ def find_blocks(work: Work, _: int) -> bool:
         return True
 
     def find(span: Span) -> NDArray[np.int32]:
-        places = _positions_of(work.clouds, state.plan.rows.read(*span), state.schedule.rounds)
+        places = _positions_of(work, state.plan.rows.read(*span))
         owners = np.empty(len(places), np.int32)
         _find_blocks(cuts, places, owners)
         return owners

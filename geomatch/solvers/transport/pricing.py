@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from geomatch.ctransform.interface import CTransform, Effort
+from geomatch.kernels.jit import kernel
+from geomatch.kernels.paged import row
 from geomatch.kernels.products import UNIT, exact_dot
 from geomatch.runtime.snapshots import ABSENT, arrays_in
 from geomatch.runtime.sweeps import Cursor, sweep
@@ -21,7 +23,7 @@ from geomatch.solvers.transport.indexing import Merge, put
 from geomatch.solvers.transport.masses import BOUNDLESS
 from geomatch.solvers.transport.state import MASS, A, B, Cloud, Range, Verdict, Work
 from geomatch_storage.paging import PagedArray
-from geomatch_storage.windows import Window
+from geomatch_storage.windows import Paged, Window
 
 SEARCH_SHARE = 1 / 32  # of the gap that is allowed, may be lost to ending searches early
 FIRST_SEARCH_SHARE = 1 / 8  # the same on a new level, where edges may be long and searches slow
@@ -37,17 +39,22 @@ def note_hints(work: Work, entries: NDArray[np.int64]) -> None:
     put(work.pool, work.state.hints, real[:, A], real[:, B])
 
 
+def _costs_of(work: Work, entries: NDArray[np.int64]) -> Floats:
+    a, b = work.clouds
+    with work.pool.window() as window:
+        return geometry_of(work).paged_costs(window, a.points, b.points, entries)
+
+
 def add_up_costs(work: Work, _: int) -> bool:
     """Find the cost of a plan that has been carried to a new level, and make the level's arrays."""
-    state, (a, b) = work.state, work.clouds
+    state, rows = work.state, work.clouds[A].size
     if work.is_starting:
-        state.cost, state.hints = 0, work.zeros(a.size, np.int32)
-        state.duals, state.ballots = work.zeros(a.size, np.float64), []
+        state.cost, state.hints = 0, work.zeros(rows, np.int32)
+        state.duals, state.ballots = work.zeros(rows, np.float64), []
 
     def cost_of(span: Span) -> tuple[NDArray[np.int64], int]:
         entries = state.plan.rows.read(*span)
-        costs = geometry_of(work).paged_costs(a.points, b.points, entries[:, A], entries[:, B])
-        return entries, exact_dot(costs, entries[:, MASS])
+        return entries, exact_dot(_costs_of(work, entries), entries[:, MASS])
 
     for entries, cost in work.each_next_span(cost_of, state.plan.count, MASS + 1):
         state.cost += cost
@@ -56,7 +63,7 @@ def add_up_costs(work: Work, _: int) -> bool:
 
 
 class _Search(NamedTuple):
-    """Writes a span's minima, or `ceiling` less them. Returns their sum, weighted by mass."""
+    """Writes a span's minima, or `ceiling` less them. Returns the minima's part of the bound."""
 
     transform: CTransform
     cloud: Cloud
@@ -70,7 +77,10 @@ class _Search(NamedTuple):
         hints = window.rows(self.hints, *span) if self.hints else np.full(count, -1, np.int32)
         points, effort = window.rows(self.cloud.points, *span), Effort(self.tolerance)
         floors = self.transform.minima(window, points, hints, effort, math.inf).floors[:count]
-        self.into.write(span[0], floors if self.ceiling is None else self.ceiling - floors)
+        if self.ceiling is not None:
+            self.into.write(span[0], self.ceiling - floors)
+            return 0
+        self.into.write(span[0], floors)
         return exact_dot(floors, self.cloud.masses.read(*span))
 
 
@@ -143,6 +153,21 @@ def clear_prices(work: Work, _: int) -> bool:
     return True
 
 
+@kernel
+def _find_rises(
+    entries: NDArray[np.int64],
+    rows: tuple[Paged, Paged],
+    columns: tuple[Paged, Paged],
+    costs: Floats,
+) -> None:
+    """Turn the entries' costs into their rows' shares of the slack. A side is masses and duals."""
+    (supplies, duals), (demands, prices) = rows, columns
+    for k in range(len(costs)):
+        own, other = entries[k, A], entries[k, B]
+        share = entries[k, MASS] / (row(supplies, own, 1)[0] + row(demands, other, 1)[0])
+        costs[k] = (costs[k] + row(prices, other, 1)[0] - row(duals, own, 1)[0]) * share
+
+
 def share_slack(work: Work, _: int) -> bool:
     """Raise each row's dual by its share of its entries' slack, which is as the ends' masses.
 
@@ -152,10 +177,12 @@ def share_slack(work: Work, _: int) -> bool:
     state, (a, b) = work.state, work.clouds
 
     def rises_in(span: Span) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        rows, columns, masses = work.without_spare(state.plan.rows.read(*span)).T.copy()
-        costs = geometry_of(work).paged_costs(a.points, b.points, rows, columns)
-        shares = masses / (a.masses.take(rows) + b.masses.take(columns))
-        return rows, (costs + state.prices.take(columns) - state.duals.take(rows)) * shares
+        entries = work.without_spare(state.plan.rows.read(*span))
+        rises = _costs_of(work, entries)
+        with work.pool.window() as window:
+            rows = window.paged(a.masses), window.paged(state.duals)
+            _find_rises(entries, rows, (window.paged(b.masses), window.paged(state.prices)), rises)
+        return entries[:, A].copy(), rises
 
     for rows, rises in work.each_next_span(rises_in, state.plan.count, MASS + 1):
         put(work.pool, state.duals, rows, rises, Merge.ADD)
@@ -229,13 +256,14 @@ def price_line(work: Work, _: int) -> bool:
     Where one entry ends both a row and a column, the price may step by any amount between what
     the two rows ask for. The smallest step keeps the most digits.
     """
-    state, (a, b), costs = work.state, work.clouds, geometry_of(work).paged_costs
+
+    def costs(rows: NDArray[np.int64], columns: NDArray[np.int64]) -> Floats:
+        return _costs_of(work, np.column_stack([rows, columns]))
+
+    state = work.state
     start, stop = work.next_span(state.plan.count - 1, MASS + 1)
     rows, columns = state.plan.rows.read(start, stop + 1).T[:MASS]
-    early, late = (
-        costs(a.points, b.points, own, columns[:-1]) - costs(a.points, b.points, own, columns[1:])
-        for own in (rows[:-1], rows[1:])
-    )
+    early, late = (costs(x, columns[:-1]) - costs(x, columns[1:]) for x in (rows[:-1], rows[1:]))
     steps = np.clip(0.0, np.minimum(early, late), np.maximum(early, late))
     first = int(columns[0])
     sums = np.cumsum(np.append(state.prices.read(first, first + 1), steps[np.diff(columns) > 0]))

@@ -7,10 +7,11 @@ weighted by how deep in each it lies: a partition of unity.
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from geomatch.kernels.jit import kernel
 from geomatch.runtime.tasks import Span
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.state import Ballot, Table, Work
@@ -30,21 +31,48 @@ def open_ballot(work: Work, blocks: int, is_alone: bool) -> None:
     state.ballots = [new] if is_alone else [new, *state.ballots[: ROUNDS - 1]]
 
 
-def _read(
-    ballots: list[Ballot], span: Span
-) -> tuple[list[Floats], list[NDArray[np.int64]], list[Floats]]:
-    """For each round, the votes' weights, their blocks' numbers among all, and their prices."""
-    votes, first = [ballot.votes.read(*span) for ballot in ballots], 0
-    weights, blocks, share = [], [], 1.0
-    for ballot, own in zip(ballots, votes, strict=True):
-        weights.append(own[:, WEIGHT] * share)
-        blocks.append(own[:, BLOCK].astype(np.int64) + first)
+class _Round(NamedTuple):
+    """A ballot's votes on some columns, their worth now, and its first block's number among all."""
+
+    votes: Floats
+    share: float
+    first: int
+
+
+def _read(ballots: list[Ballot], span: Span) -> tuple[list[_Round], Floats]:
+    """The rounds, and each column's total weight in them."""
+    rounds, first, share = [], 0, 1.0
+    for ballot in ballots:
+        rounds.append(_Round(ballot.votes.read(*span), share, first))
         first, share = first + ballot.anchors.rows, share * DECAY
-    return weights, blocks, [own[:, PRICE] for own in votes]
+    totals = sum(own.votes[:, WEIGHT] * own.share for own in rounds)
+    return rounds, np.maximum(totals, np.finfo(float).tiny)
 
 
-def _total(weights: list[Floats]) -> Floats:
-    return np.asarray(np.maximum(sum(weights), np.finfo(float).tiny))
+@kernel
+def _list_overlaps(one: _Round, other: _Round, totals: Floats, into: Links) -> int:
+    """Make a link of each run of columns that lie in the same two blocks. Returns their number."""
+    count, before, overlap, excess = 0, (-1, -1), 0.0, 0.0
+    for k in range(len(totals)):
+        own, others = one.votes[k], other.votes[k]
+        blocks = one.first + int(own[BLOCK]), other.first + int(others[BLOCK])
+        if blocks != before:
+            into.first[count], into.second[count] = blocks
+            count, before, overlap, excess = count + 1, blocks, 0.0, 0.0
+        shared = own[WEIGHT] * one.share * (others[WEIGHT] * other.share) / totals[k]
+        overlap, excess = overlap + shared, excess + shared * (others[PRICE] - own[PRICE])
+        into.weights[count - 1], into.excesses[count - 1] = overlap, excess
+    return count
+
+
+def _links(one: _Round, other: _Round, totals: Floats) -> Floats:
+    """A row for each pair of blocks that overlap."""
+    runs = Links(*np.empty((2, len(totals)), np.int32), *np.empty((2, len(totals))))
+    used = slice(_list_overlaps(one, other, totals, runs))
+    pairs = runs.first[used].astype(np.int64) << 32 | runs.second[used]
+    keys, link = np.unique(pairs, return_inverse=True)
+    sums = (np.bincount(link, x[used]) for x in (runs.weights, runs.excesses))
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF, *sums])
 
 
 def compare_votes(work: Work, _: int) -> bool:
@@ -56,16 +84,8 @@ def compare_votes(work: Work, _: int) -> bool:
         )
 
     def links_in(span: Span) -> list[Floats]:
-        weights, blocks, prices = _read(state.ballots, span)
-        total, found = _total(weights), []
-        for one, other in itertools.combinations(range(len(weights)), 2):
-            pairs, shared = blocks[one] << 32 | blocks[other], weights[one] * weights[other] / total
-            firsts = np.flatnonzero(np.diff(pairs, prepend=-1))  # neighbours mostly share blocks
-            keys, link = np.unique(pairs[firsts], return_inverse=True)
-            link = link.repeat(np.diff(firsts, append=len(pairs)))
-            sums = (np.bincount(link, x) for x in (shared, shared * (prices[other] - prices[one])))
-            found.append(np.column_stack([keys >> 32, keys & 0xFFFFFFFF, *sums]))
-        return found
+        rounds, totals = _read(state.ballots, span)
+        return [_links(*pair, totals) for pair in itertools.combinations(rounds, 2)]
 
     for links in itertools.chain(*work.each_next_span(links_in, count, PRICE + 1)):
         state.links.append(links)
@@ -82,6 +102,14 @@ def fit_shifts(work: Work, _: int) -> bool:
     return True
 
 
+@kernel
+def _add_changes(own: _Round, totals: Floats, shifts: Floats, old: Floats, into: Floats) -> None:
+    for k in range(len(into)):
+        vote = own.votes[k]
+        price = vote[PRICE] + shifts[own.first + int(vote[BLOCK])]
+        into[k] += vote[WEIGHT] * own.share / totals[k] * (price - old[k])
+
+
 def blend_prices(work: Work, _: int) -> bool:
     """Set each price to the mean of its votes, shifted. One with no votes stays."""
     state = work.state
@@ -89,10 +117,11 @@ def blend_prices(work: Work, _: int) -> bool:
         state.draft.rows = work.zeros(state.prices.rows, np.float64)
 
     def blended(span: Span) -> Floats:
-        weights, blocks, prices = _read(state.ballots, span)
-        old, total = state.prices.read(*span), _total(weights)
-        votes = zip(weights, blocks, prices, strict=True)
-        return np.asarray(old + sum(w / total * (p + shifts.take(k) - old) for w, k, p in votes))
+        (rounds, totals), old = _read(state.ballots, span), state.prices.read(*span)
+        changes = np.zeros(len(old))
+        for own in rounds:
+            _add_changes(own, totals, shifts, old, changes)
+        return old + changes
 
     shifts = state.spare_arrays[0].read()
     for part in work.each_next_span(blended, state.prices.rows, PRICE + 1):
