@@ -7,13 +7,12 @@ from geomatch.kernels.jit import kernel
 from geomatch.kernels.paged import row
 from geomatch.kernels.simd import pointer
 from geomatch.runtime.snapshots import ABSENT
-from geomatch.runtime.tasks import Span, WorkerPool
+from geomatch.runtime.tasks import Span
 from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.cuts import fractions, normal_for, place_entry
-from geomatch.solvers.transport.indexing import put
 from geomatch.solvers.transport.state import MASS, SPARE, A, B, Blocks, Treatment, Work
 from geomatch_storage.paging import Pager
-from geomatch_storage.windows import Paged
+from geomatch_storage.windows import Paged, Window
 
 SAMPLES = 256  # entries a block, from which the cuts are chosen
 MIN_COUNT = 4  # of blocks: with two, the cuts of all rounds would cross in the middle
@@ -100,12 +99,14 @@ def _find_blocks(cuts: Floats, places: Floats, into: NDArray[np.int32]) -> None:
 
 
 @kernel
-def _claim_places(
-    owners: NDArray[np.int32], ends: NDArray[np.int64], into: NDArray[np.int64]
+def _scatter(
+    entries: NDArray[np.int64], owners: NDArray[np.int32], ends: NDArray[np.int64], into: Paged
 ) -> None:
     for k in range(len(owners)):
-        into[k] = ends[owners[k]]
+        target = row(into, ends[owners[k]], MASS + 1)
         ends[owners[k]] += 1
+        for field in range(MASS + 1):
+            target[field] = entries[k, field]
 
 
 def load_grouping() -> None:
@@ -114,10 +115,9 @@ def load_grouping() -> None:
     cuts, boxes = _cut_sample(places, 1, 0)
     _find_blocks(cuts, places, owners)
     depths(places, boxes)
-    _claim_places(owners, np.zeros(1, np.int64), np.empty(1, np.int64))
-    pool, entries = WorkerPool(pager := Pager(), 1), np.zeros((1, MASS + 1), np.int64)
-    put(pool, pager.wrap(entries), owners, entries)
-    points = pool.window().paged(pager.wrap(places))
+    window, entries = Window(pager := Pager()), np.zeros((1, MASS + 1), np.int64)
+    _scatter(entries, owners, np.zeros(1, np.int64), window.paged(pager.wrap(entries)))
+    points = window.paged(pager.wrap(places))
     _place_entries(points, points, entries, np.ones(1), np.empty((1, 1)))
 
 
@@ -181,12 +181,20 @@ def group_entries(work: Work, _: int) -> bool:
         return True
     if work.is_starting:
         state.draft = work.new_plan(plan.count)
-    span = work.next_span(plan.count, MASS + 1)
-    ends, places = blocks.ends.read().copy(), np.empty(span[1] - span[0], np.int64)
-    _claim_places(blocks.owners.read(*span), ends, places)
+
+    def scatter(part: tuple[Span, NDArray[np.int32], NDArray[np.int64]]) -> None:
+        span, owners, starts = part
+        with work.pool.window() as window:
+            into = window.paged(state.draft.rows, write=True)
+            _scatter(plan.rows.read(*span), owners, starts, into)
+
+    ends, parts = blocks.ends.read().copy(), []
+    for span in work.next_spans(plan.count, MASS + 1):
+        parts.append((span, owners := blocks.owners.read(*span), ends))
+        ends = ends + np.bincount(owners, minlength=len(ends))
+    work.pool.each(scatter, parts)
     blocks.ends.write(0, ends)
-    put(work.pool, state.draft.rows, places, plan.rows.read(*span))
-    if span[1] < plan.count:
+    if not work.is_past(plan.count):
         return False
     plan.rows, blocks.owners, blocks.cuts = state.draft.rows, ABSENT, ABSENT
     return True

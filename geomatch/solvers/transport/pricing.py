@@ -21,7 +21,7 @@ from geomatch.solvers.transport.basis import Floats
 from geomatch.solvers.transport.costing import Geometry
 from geomatch.solvers.transport.indexing import Merge, put
 from geomatch.solvers.transport.masses import BOUNDLESS
-from geomatch.solvers.transport.state import MASS, A, B, Cloud, Range, Verdict, Work
+from geomatch.solvers.transport.state import MASS, SPARE, A, B, Cloud, Range, Verdict, Work
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Paged, Window
 
@@ -33,10 +33,18 @@ def geometry_of(work: Work) -> Geometry:
     return Geometry(work.space, work.state.is_dense)
 
 
-def note_hints(work: Work, entries: NDArray[np.int64]) -> None:
-    """Remember a column of each row, where a search for its best may start."""
-    real = work.without_spare(entries)
-    put(work.pool, work.state.hints, real[:, A], real[:, B])
+@kernel
+def _note_partners(entries: NDArray[np.int64], side: int, into: Paged) -> None:
+    for k in range(len(entries)):
+        if entries[k, side] != SPARE:
+            row(into, entries[k, side], 1)[0] = entries[k, 1 - side]
+
+
+def note_hints(work: Work, entries: NDArray[np.int64], side: int = A) -> None:
+    """Remember a partner of each of a side's points, where a search for its best may start."""
+    hints = work.state.hints if side == A else work.state.column_hints
+    with work.pool.window(alone=True) as window:
+        _note_partners(entries, side, window.paged(hints, write=True))
 
 
 def _costs_of(work: Work, entries: NDArray[np.int64]) -> Floats:
@@ -198,8 +206,7 @@ def hint_columns(work: Work, _: int) -> bool:
             work.zeros(count, np.int32),
         )
     span = work.next_span(state.plan.count, MASS + 1)
-    entries = state.plan.rows.read(*span)
-    put(work.pool, state.column_hints, entries[:, B], entries[:, A])
+    note_hints(work, state.plan.rows.read(*span), B)
     return span[1] == state.plan.count
 
 

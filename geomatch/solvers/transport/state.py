@@ -315,10 +315,14 @@ class Work:
         start, cursor.position = cursor.position, min(cursor.position + copy_rows(width), count)
         return start, cursor.position
 
-    def each_next_span(self, task: Callable[[Span], R], count: int, width: int = 1) -> list[R]:
-        """The same for several spans, on all threads. The task only reads the state."""
+    def next_spans(self, count: int, width: int = 1) -> list[Span]:
+        """The same for a slice that several threads share."""
         spans = [self.next_span(count, width) for _ in range(SPANS_AT_ONCE)]
-        return self.pool.each(task, [span for span in spans if span[0] < span[1]])
+        return [span for span in spans if span[0] < span[1]]
+
+    def each_next_span(self, task: Callable[[Span], R], count: int, width: int = 1) -> list[R]:
+        """Do a task on each of those, on all threads. It only reads the state."""
+        return self.pool.each(task, self.next_spans(count, width))
 
     def is_past(self, count: int) -> bool:
         return self.state.cursor.position == count
