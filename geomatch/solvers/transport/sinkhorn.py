@@ -31,7 +31,7 @@ FRICTION = 1.5  # a stage overrelaxes by 2 less this over its iterations, as sui
 ELASTICITY = 0.1  # of a column's mass: enough to stand for the edges that are not candidates
 MAX_BOOSTED = 1.4  # of a step's factor: to overrelax a larger one can diverge
 MAX_STEP = 4.0  # of a column's factor, so that one which has lost its edges does not run away
-MAX_HALVINGS = 11.0  # an edge with less flow sits out the stage
+MAX_HALVINGS = 8.0  # an edge with less flow sits out the stage
 MAX_EXPONENT = 256.0  # of two in a scale, either way: no product of a few overflows
 
 
