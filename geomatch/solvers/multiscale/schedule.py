@@ -18,6 +18,7 @@ DIVISOR = 8.0  # at most: fewer phases would each take more than proportionally 
 AIM = 0.7  # of the goal, and at most of the last increment, so that a near miss is not repeated
 COARSE_GOAL = 0.03  # a coarse level's finer detail is lost in the next level's anyway
 PAIRS_GOAL = 0.2  # the same, where its prices are not inherited
+OF_FIRST_GAP = 0.125  # a coarse level's goal, if that is less: the next level will add as little
 MAX_RISES = 512  # increments, from a price of zero to the highest that there can be
 # With long edges a level inherits the gap and adds to it, so coarse levels, whose phases are
 # cheap, leave room for the fine ones to need none.
@@ -32,6 +33,12 @@ TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may hav
 SETBACK = 0.75  # of the gap; a phase that leaves more has moved the prices too far for its edges
 USUAL_EXCESS = 0.7  # increments a row; a phase leaves less if it had the edges that it needed
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
+
+
+def _goal_with_room(eps: float, level: int, count: int) -> float:
+    """For a coarse level, so that the finer ones need no phase if they add little to its gap."""
+    levels = min(level, 3 if count >= MIN_TO_LEAVE_ROOM else 1)
+    return max(eps / math.prod([LONG_EDGE_GROWTH] * levels), 1e-4)
 
 
 @attrs.define(kw_only=True)
@@ -60,8 +67,7 @@ class Schedule:
         """The plan for the next finer level, but for its mean and radius."""
         goal = max(eps, COARSE_GOAL) if level else eps
         if self.long_edges and level:
-            levels = min(level, 3 if count >= MIN_TO_LEAVE_ROOM else 1)
-            goal = max(eps / math.prod([LONG_EDGE_GROWTH] * levels), 1e-4)
+            goal = _goal_with_room(eps, level, count)
         if self.has_short_reach and level:
             goal = PAIRS_GOAL
         return Schedule(goal=min(goal, 1.0), max_price=self.max_price)
@@ -75,6 +81,12 @@ class Schedule:
         self.long_edges = self.mean > MAX_OF_RADIUS * self.radius
         if self.long_edges and inherited_gap is not None:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
+
+    def lower_goal(self, first_gap: float, eps: float, level: int, count: int) -> None:
+        """A gap that refining adds little to is inherited, and is cheaper to close now."""
+        if level and not self.increment and not self.has_short_reach:
+            lowest = _goal_with_room(eps, level, count)
+            self.goal = min(self.goal, max(OF_FIRST_GAP * first_gap, lowest))
 
     def has_overshot(self, cost: float, excess: float) -> bool:
         """Whether a phase's prices prove little more of its cost than those that it began with.

@@ -96,6 +96,8 @@ def _after_pricing(state: State) -> S:
     excess, is_drowned = slack + rounding, cost == 0 or rounding > schedule.goal * cost / 8
     state.pricings += 1
     state.gap = excess / (cost - excess) if cost > excess else None
+    if state.gap is not None:
+        schedule.lower_goal(state.gap, state.goal, state.level, count)
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
     schedule.judge_recentring(slack)

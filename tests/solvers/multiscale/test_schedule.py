@@ -49,6 +49,14 @@ def test_with_long_edges_coarse_levels_leave_room_for_fine_ones():
     assert (np.diff(goals) < 0).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gap_that_refining_adds_little_to_is_closed_on_a_coarse_level(searches, seed):
+    rng = np.random.default_rng(seed)
+    a, b = np.sin(rng.random((2, 20_000, 1)) * [4, 7, 3]) + rng.normal(0, 0.003, (2, 20_000, 3))
+    certified(a, b + 0.2, max_distance=0.3)
+    assert len(searches) == 1
+
+
 def test_the_increment_follows_the_gap_down_and_up():
     plan, increments = schedule.Schedule(goal=0.01), []
     for excess in 0.5, 0.1, 0.011, 0.9:
