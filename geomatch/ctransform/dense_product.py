@@ -125,31 +125,40 @@ def _add_to(products: Memory, at: int, sums: Lanes, is_first: bool) -> None:
     store(products, at, sums if is_first else sums + load(products, at, _STRIP))
 
 
+@inline
+def _multiply_group(
+    group: Memory, dim: int, strips: Memory, start: int, into: Memory, count: int
+) -> None:
+    """The partial sums from axis `start` on, of a group of queries and a strip of targets."""
+    s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), _STRIP)
+    for axis in range(start, min(start + _DEPTH, dim)):
+        strip = load(strips, axis * PANEL, _STRIP)
+        s0 = _step(s0, group, axis, strip)
+        s1 = _step(s1, group, dim + axis, strip)
+        s2 = _step(s2, group, 2 * dim + axis, strip)
+        s3 = _step(s3, group, 3 * dim + axis, strip)
+        s4 = _step(s4, group, 4 * dim + axis, strip)
+        s5 = _step(s5, group, 5 * dim + axis, strip)
+    _add_to(into, 0, s0, not start)
+    _add_to(into, count, s1, not start)
+    _add_to(into, 2 * count, s2, not start)
+    _add_to(into, 3 * count, s3, not start)
+    _add_to(into, 4 * count, s4, not start)
+    _add_to(into, 5 * count, s5, not start)
+
+
 @kernel
 def multiply(queries: Singles, targets: Singles, into: Singles) -> None:
     """Fill the start of `into` with a row of products for each query."""
     count, dim = targets.shape
     share = _DEPTH * PANEL * GROUP // len(queries)  # of the next part, which each group asks for
-    for first in range(0, count, _STRIP):
-        panel = pointer(targets, (first - first % PANEL) * dim + first % PANEL)
+    for first in range(0, count, PANEL):
+        panel = pointer(targets, first * dim)
         for start in range(0, dim, _DEPTH):
             for index in range(0, len(queries), GROUP):
                 group, out = pointer(queries, index * dim), pointer(into, index * count + first)
                 ahead = min(start + _DEPTH, dim) * PANEL + index // GROUP * share
                 for at in range(ahead, ahead + share, _CACHE_LINE):
                     prefetch(panel, at)
-                s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), _STRIP)
-                for axis in range(start, min(start + _DEPTH, dim)):
-                    strip = load(panel, axis * PANEL, _STRIP)
-                    s0 = _step(s0, group, axis, strip)
-                    s1 = _step(s1, group, dim + axis, strip)
-                    s2 = _step(s2, group, 2 * dim + axis, strip)
-                    s3 = _step(s3, group, 3 * dim + axis, strip)
-                    s4 = _step(s4, group, 4 * dim + axis, strip)
-                    s5 = _step(s5, group, 5 * dim + axis, strip)
-                _add_to(out, 0, s0, not start)
-                _add_to(out, count, s1, not start)
-                _add_to(out, 2 * count, s2, not start)
-                _add_to(out, 3 * count, s3, not start)
-                _add_to(out, 4 * count, s4, not start)
-                _add_to(out, 5 * count, s5, not start)
+                for at in range(0, PANEL, _STRIP):  # while the group is in the fastest cache
+                    _multiply_group(group, dim, pointer(panel, at), start, pointer(out, at), count)
