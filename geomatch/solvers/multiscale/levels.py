@@ -14,7 +14,7 @@ from geomatch.solvers.multiscale.state import GROUP, Side, Stage, State
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
-MAX_COARSEST = 96  # rows: an exact solve of so few is quicker than more levels
+MAX_COARSEST = 128  # rows: an exact solve of so few is quicker than more levels
 
 
 def allocate_points(state: State, count: int) -> PagedArray:

@@ -34,7 +34,7 @@ def _assign_some(state: State, waiting: Indices, allowance: float) -> int:
         values = objects.edge_values(state, window, objects.in_packets(waiting), free)
         market = auction.graph.open_edges(window)
         count = augmenting.assign_greedily(market, left, free, values, allowance)
-    auction.strike_off(np.setdiff1d(waiting, left[:count]))
+    auction.strike_off(np.setdiff1d(waiting, left[:count], assume_unique=True))
     return len(waiting) - count
 
 
