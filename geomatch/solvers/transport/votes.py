@@ -121,7 +121,7 @@ def blend_prices(work: Work, _: int) -> bool:
         changes = np.zeros(len(old))
         for own in rounds:
             _add_changes(own, totals, shifts, old, changes)
-        return old + changes
+        return np.asarray(old + changes)
 
     shifts = state.spare_arrays[0].read()
     for part in work.each_next_span(blended, state.prices.rows, PRICE + 1):
