@@ -37,7 +37,7 @@ def test_a_level_that_inherits_a_small_gap_is_priced_once_and_keeps_no_edges(sea
 def test_a_search_that_was_too_loose_is_repeated_before_any_phase(searches, monkeypatch):
     monkeypatch.setattr(schedule, "AIM", 1000)
     monkeypatch.setattr(schedule, "MAX_TOLERANCE", 1000)
-    against_scipy(*far_apart(1600))
+    against_scipy(*far_apart(2400))
     assert [effort.keeps for effort in searches] == [False, True]
     assert searches[1].tolerance < searches[0].tolerance
 
