@@ -20,7 +20,7 @@ PART_SHARE = 0.4  # of the budget, for the part of an array that one pass reache
 class Merge(enum.IntEnum):
     """What becomes of a row's old values. In a contest, the larger first field wins."""
 
-    REPLACE, CONTEST, ADD = range(3)
+    CONTEST, ADD = range(2)
 
 
 @kernel
@@ -61,7 +61,7 @@ def _put(into: Paged, indices: NDArray[np.int64], values: NDArray[Any], merge: i
         if merge == Merge.ADD:
             for field in range(width):
                 target[field] += values[k, field]
-        elif merge == Merge.REPLACE or values[k, 0] > target[0]:
+        elif values[k, 0] > target[0]:
             for field in range(width):
                 target[field] = values[k, field]
 
@@ -71,9 +71,9 @@ def put(
     into: PagedArray,
     indices: NDArray[Any],
     values: NDArray[Any],
-    merge: Merge = Merge.REPLACE,
+    merge: Merge,
 ) -> None:
-    """Set some rows, which lie in few tiles."""
+    """Merge values into some rows, which lie in few tiles."""
     if len(indices):
         rows = np.require(values, into.data.dtype, ["C", "W"]).reshape(len(indices), -1)
         with pool.window(alone=True) as window:
