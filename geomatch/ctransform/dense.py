@@ -1,23 +1,26 @@
 """The c-transform by a pass over all targets, for points of many dimensions.
 
-Under the Euclidean metrics a float32 matrix product rules out nearly every target, and the rest
+Under the Euclidean metrics a 16-bit matrix product rules out nearly every target, and the rest
 have their costs computed in float64, in a fixed order. Under the others, all have.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from geomatch.ctransform import dense_scan
-from geomatch.ctransform.dense_product import GROUP, PANEL, as_queries, as_targets, multiply
-from geomatch.ctransform.dense_scan import Queries, Ranking, Search, Survivors
+from geomatch.ctransform.dense_factors import GROUP, PANEL, Factor, as_queries, as_targets, words_of
+from geomatch.ctransform.dense_ranking import Ranking, Survivors, rank_survivors, thin_out
+from geomatch.ctransform.dense_scan import Block, Queries, Search, Targets
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort, Floats, Indices, Minima
 from geomatch.kernels.metrics import EUCLIDEAN, LANES, SQEUCLIDEAN, Metric
 from geomatch.kernels.pair_costs import row_costs
+from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import Span, Spans, WorkerPool, copy_rows
 from geomatch_storage.paging import PagedArray
@@ -25,7 +28,7 @@ from geomatch_storage.windows import Window
 
 MAX_QUERIES = 384  # in one product: enough to repay fetching the targets
 MAX_BLOCK = 512  # targets in one product, which then stays in cache
-MAX_BLOCK_BYTES = 4 << 20  # of float32 points in one product
+MAX_BLOCK_BYTES = 4 << 20  # of rounded points in one product
 CACHED_BYTES = 256 << 10  # of float64 targets that all queries use in turn
 MAX_TASK_TERMS = 1 << 34  # pairs times coordinates: about half a second with a product
 SURVIVORS = 4  # for each target that is kept; fewer, and they are thinned out too often
@@ -56,22 +59,29 @@ class Rounded(NamedTuple):
     centre: PagedArray
     points: PagedArray
     squares: PagedArray
+    scales: PagedArray = ABSENT  # in old checkpoints
+    errors: PagedArray = ABSENT
 
     @classmethod
     def of(cls, pool: WorkerPool, metric: Metric, points: PagedArray, count: int) -> Rounded:
         """From the first `count` points."""
         pager, count = pool.pager, count * has_product(metric)
         centre = centre_of(points.take, count)
-        rounded = pager.array(count + -count % PANEL, np.float32, metric.dim)
-        squares = pager.array(count, float)
+        rounded = pager.array(count + -count % PANEL, np.int32, words_of(metric.dim))
+        arrays = rounded, *(pager.array(count, float) for _ in range(3))
 
         def fill(span: Span) -> None:
-            factor = as_targets(points.read(*span), centre)
-            rounded.write(span[0], factor.points)
-            squares.write(span[0], factor.squares)
+            parts: Sequence[NDArray[Any]] = as_targets(points.read(*span), centre)
+            for array, part in zip(arrays, parts, strict=True):
+                array.write(span[0], part)
 
         pool.each(fill, Spans(count, 2 * copy_rows(metric.dim)))  # whole panels
-        return cls(pager.wrap(centre), rounded, squares)
+        return cls(pager.wrap(centre), *arrays)
+
+    def rows(self, window: Window, first: int, stop: int) -> Factor:
+        """Of the targets from the start of a panel on."""
+        panels = window.rows(self.points, first, stop + -stop % PANEL)
+        return Factor(panels, *(window.rows(array, first, stop) for array in self[2:]))
 
 
 class Shortlist(NamedTuple):
@@ -144,35 +154,31 @@ class DenseTransform(NamedTuple):
 
     def _rank(self, search: Search, points: Floats, seeds: Indices, ranking: Ranking) -> None:
         count, pager, block = len(points), self.points.pager, self._block_rows
-        factor = (
-            as_queries(points, self.rounded.centre.read()) if has_product(self.metric) else None
-        )
-        queries = Queries(points, factor.squares if factor else np.zeros(count), seeds)
-        survivors = _no_survivors(ranking, is_full=not factor)
-        products = np.zeros((count + GROUP) * (block + -block % PANEL), np.float32)
-        # Tiles of wide points are large, so each block has windows of its own.
-        for first, stop in Spans(self.prices.rows, block):
-            size = stop - first
-            terms = np.zeros((2, size + -size % (PANEL if factor else LANES)))
-            terms[0, :size], terms[0, size:] = self.prices.read(first, stop), np.nan
-            if factor:
-                terms[1, :size] = self.rounded.squares.read(first, stop)
-                with Window(pager) as window:
-                    panels = window.rows(self.rounded.points, first, first + terms.shape[1])
-                    multiply(factor.points, panels, products)
+        multiplies = has_product(self.metric)
+        if multiplies:
+            factor = as_queries(points, self.rounded.centre.read())
+        else:  # every cost is then bounded by 0
+            factor = Factor(np.zeros((0, 0), np.int32), *np.zeros((3, count)))
+        queries, survivors = Queries(points, factor, seeds), _no_survivors(ranking, not multiplies)
+        room, total = block + -block % PANEL + LANES, self.prices.rows
+        products = np.zeros((count + GROUP) * room, np.float32)
+        work = Block(products, np.empty(room, np.int32), *np.zeros((5, room)))
+        # Tiles of wide points are large, so under a cap each block has a window of its own.
+        spans = Spans(total, total if pager.budget is None else block)
+        for first, stop in spans:
             with Window(pager) as window:
-                targets = window.paged(self.points)
-                dense_scan.scan_block(
-                    search, queries, targets, first, terms, products, survivors, ranking
-                )
-        dense_scan.thin_out(survivors, ranking.keys.shape[1])
+                some = self.rounded.rows(window, first, stop) if multiplies else factor
+                prices = window.rows(self.prices, first, stop)
+                targets = Targets(window.paged(self.points), first, prices, some)
+                dense_scan.scan(search, queries, targets, block, work, survivors, ranking)
+        thin_out(survivors, ranking.keys.shape[1])
         done = np.zeros(count, np.int32)
-        for span in Spans(self.prices.rows, self.prices.rows if pager.budget is None else block):
+        for span in spans:
             with Window(pager) as window:
-                targets, prices = window.paged(self.points), window.paged(self.prices)
+                paged = window.paged(self.points), window.paged(self.prices)
                 blocks = *span, block
-                dense_scan.cost_survivors(search, queries, targets, prices, blocks, survivors, done)
-        dense_scan.rank_survivors(survivors, ranking)
+                dense_scan.cost_survivors(search, queries, *paged, blocks, survivors, done)
+        rank_survivors(survivors, ranking)
 
     @property
     def _block_rows(self) -> int:

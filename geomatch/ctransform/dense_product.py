@@ -1,26 +1,23 @@
-"""A float32 matrix product that bounds squared distances, with its error.
+"""The matrix product of rounded points.
 
-It is laid out as in Goto and van de Geijn, Anatomy of high-performance matrix multiplication, 2008.
-BLAS would pack the targets anew for every few queries, and its order of summation is unknown, which
-makes the bound on the error several times wider.
+Integers multiply faster than float32, and give the same bits on every machine. The loops are as in
+Goto and van de Geijn, Anatomy of high-performance matrix multiplication, 2008.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
+from geomatch.ctransform.dense_factors import DEPTH, GROUP, PANEL, Factor, Words
 from geomatch.ctransform.interface import Floats
-from geomatch.kernels.jit import inline, kernel, shared
-from geomatch.kernels.metrics import LANES
+from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.simd import (
     Lanes,
     Memory,
     convert,
-    lane,
     load,
     pointer,
     prefetch,
@@ -31,114 +28,50 @@ from geomatch.kernels.simd import (
 
 Singles = NDArray[np.float32]
 
-PANEL = 32  # targets that are stored together, axis by axis
-GROUP = 6  # queries at once: their sums then fill twelve registers
-_DEPTH = 128  # axes in one partial sum. So much of a panel stays in the fastest cache
-_STRIP = PANEL if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else PANEL // 2
-_CACHE_LINE = 16  # numbers
-_SHRINK = 2.0**-152  # working coordinates are under 2^200; times this, their products fit float32
-PER_PRODUCT = -2 / _SHRINK**2
-UNDERFLOW = 2.0**-90 / _SHRINK**2  # more than a square can lose if float32 flushes to zero
-
-
-class Factor(NamedTuple):
-    """Centred points in float32, and their squared lengths less their share of the error.
-
-    For two points, the sum of their `squares` and `PER_PRODUCT` times their product is at most
-    their squared distance.
-    """
-
-    points: Singles
-    squares: Floats
-
-
-@shared
-def error_share(dim: int) -> float:
-    """A squared distance from the product errs by less than this times |x|^2 + |y|^2.
-
-    If no term passes through more than k roundings, twice a float32 dot product errs by at most
-    k u / (1 - k u) times that, with u = 2^-24 (Higham, Accuracy and Stability of Numerical
-    Algorithms, 2002, section 3.1). Rounding the points adds 4 u, and all the float64 steps under u.
-    """
-    return 1.01 * (min(dim, _DEPTH) + dim // _DEPTH + 8) * 2.0**-24
-
-
-@kernel
-def _round(points: Floats, centre: Floats, into: Factor) -> None:
-    dim = len(centre)
-    for index in range(len(points)):
-        point, rounded = pointer(points, index * dim), pointer(into.points, index * dim)
-        sums, total = splat(0.0, LANES), 0.0
-        for at in range(0, dim - dim % LANES, LANES):
-            offsets = load(point, at, LANES) - load(centre, at, LANES)
-            store(rounded, at, convert(offsets * _SHRINK, np.float32))
-            sums += offsets * offsets
-        for at in range(dim - dim % LANES, dim):
-            offset = point[at] - centre[at]
-            rounded[at], total = offset * _SHRINK, total + offset * offset
-        for k in range(LANES):
-            total += lane(sums, k)
-        into.squares[index] = total * (1 - error_share(dim)) - UNDERFLOW
-
-
-def _factor(points: Floats, centre: Floats, multiple: int) -> Factor:
-    rows = len(points) + -len(points) % multiple
-    factor = Factor(np.empty((rows, len(centre)), np.float32), np.empty(len(points)))
-    factor.points[len(points) :] = 0
-    _round(points, centre, factor)
-    return factor
-
-
-def as_queries(points: Floats, centre: Floats) -> Factor:
-    """The left factor, padded to whole groups."""
-    return _factor(points, centre, GROUP)
-
-
-def as_targets(points: Floats, centre: Floats) -> Factor:
-    """The right factor, padded to whole panels. The rows of each panel hold its transpose."""
-    rounded, squares = _factor(points, centre, PANEL)
-    panels = rounded.reshape(-1, PANEL, len(centre))
-    for panel in panels:
-        panel.reshape(-1, PANEL)[:] = panel.T
-    return Factor(rounded, squares)
+_HAS_AVX512 = "+avx512bw" in cpu_target.target_context.codegen().magic_tuple()[2]
+_STRIP = PANEL if _HAS_AVX512 else PANEL // 2
+_CACHE_LINE = 16  # words
 
 
 @primitive
-def _multiply_add(_: Any, first: Any, second: Any, addend: Any) -> Any:
-    """Rounded once where the processor can do that, and else twice."""
+def _dot(_: Any, first: Any, second: Any) -> Any:
+    """Of the two coordinates in each word. On x86, LLVM makes one instruction of this."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
-        name = f"llvm.fmuladd.{first.suffix}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        count = first.lanes
+        halves, whole = (ir.VectorType(ir.IntType(bits), 2 * count) for bits in (16, 32))
+        terms = builder.mul(*(builder.sext(builder.bitcast(x, halves), whole) for x in args))
+        places = (ir.Constant(args[0].type, list(range(k, 2 * count, 2))) for k in range(2))
+        return builder.add(*(builder.shuffle_vector(terms, terms, some) for some in places))
 
-    return first(first, second, addend), emit
+    return first(first, second), emit
 
 
 @inline
 def _step(sums: Lanes, queries: Memory, at: int, targets: Lanes) -> Lanes:
-    return _multiply_add(splat(queries[at], _STRIP), targets, sums)
+    return sums + _dot(splat(queries[at], _STRIP), targets)
 
 
 @inline
 def _add_to(products: Memory, at: int, sums: Lanes, is_first: bool) -> None:
-    store(products, at, sums if is_first else sums + load(products, at, _STRIP))
+    part = convert(sums, np.float32)
+    store(products, at, part if is_first else part + load(products, at, _STRIP))
 
 
 @inline
 def _multiply_group(
-    group: Memory, dim: int, strips: Memory, start: int, into: Memory, count: int
+    group: Memory, strips: Memory, start: int, stop: int, into: Memory, count: int
 ) -> None:
-    """The partial sums from axis `start` on, of a group of queries and a strip of targets."""
-    s0 = s1 = s2 = s3 = s4 = s5 = splat(np.float32(0), _STRIP)
-    for axis in range(start, min(start + _DEPTH, dim)):
-        strip = load(strips, axis * PANEL, _STRIP)
-        s0 = _step(s0, group, axis, strip)
-        s1 = _step(s1, group, dim + axis, strip)
-        s2 = _step(s2, group, 2 * dim + axis, strip)
-        s3 = _step(s3, group, 3 * dim + axis, strip)
-        s4 = _step(s4, group, 4 * dim + axis, strip)
-        s5 = _step(s5, group, 5 * dim + axis, strip)
+    """The partial sums over some words, of a group of queries and a strip of targets."""
+    s0 = s1 = s2 = s3 = s4 = s5 = splat(np.int32(0), _STRIP)
+    for word in range(start, stop):
+        strip, own = load(strips, word * PANEL, _STRIP), pointer(group, word * GROUP)
+        s0 = _step(s0, own, 0, strip)
+        s1 = _step(s1, own, 1, strip)
+        s2 = _step(s2, own, 2, strip)
+        s3 = _step(s3, own, 3, strip)
+        s4 = _step(s4, own, 4, strip)
+        s5 = _step(s5, own, 5, strip)
     _add_to(into, 0, s0, not start)
     _add_to(into, count, s1, not start)
     _add_to(into, 2 * count, s2, not start)
@@ -148,17 +81,29 @@ def _multiply_group(
 
 
 @kernel
-def multiply(queries: Singles, targets: Singles, into: Singles) -> None:
-    """Fill the start of `into` with a row of products for each query."""
-    count, dim = targets.shape
-    share = _DEPTH * PANEL * GROUP // len(queries)  # of the next part, which each group asks for
+def multiply(queries: Words, targets: Words, into: Singles) -> None:
+    """Fill the start of `into` with a row of the integers' products for each query."""
+    count, width = targets.shape
+    share = DEPTH * PANEL * GROUP // len(queries)  # of the next part, which each group asks for
     for first in range(0, count, PANEL):
-        panel = pointer(targets, first * dim)
-        for start in range(0, dim, _DEPTH):
+        panel = pointer(targets, first * width)
+        for start in range(0, width, DEPTH):
+            stop = min(start + DEPTH, width)
             for index in range(0, len(queries), GROUP):
-                group, out = pointer(queries, index * dim), pointer(into, index * count + first)
-                ahead = min(start + _DEPTH, dim) * PANEL + index // GROUP * share
+                group, out = pointer(queries, index * width), pointer(into, index * count + first)
+                ahead = stop * PANEL + index // GROUP * share
                 for at in range(ahead, ahead + share, _CACHE_LINE):
                     prefetch(panel, at)
                 for at in range(0, PANEL, _STRIP):  # while the group is in the fastest cache
-                    _multiply_group(group, dim, pointer(panel, at), start, pointer(out, at), count)
+                    _multiply_group(group, pointer(panel, at), start, stop, pointer(out, at), count)
+
+
+def least_distances(queries: Factor, targets: Factor) -> Floats:
+    """A lower bound on the distance from each query to each target."""
+    products = np.empty((len(queries.points), len(targets.points)), np.float32)
+    multiply(queries.points, targets.points, products)
+    squares = products[: len(queries.scales), : len(targets.scales)] * targets.scales
+    squares *= -2 * queries.scales[:, None]
+    squares += queries.squares[:, None] + targets.squares
+    distances = np.sqrt(np.maximum(squares, 0)) - (queries.errors[:, None] + targets.errors)
+    return np.asarray(np.maximum(distances, 0))

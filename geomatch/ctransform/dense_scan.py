@@ -7,9 +7,10 @@ on how the product was summed.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from geomatch.ctransform.dense_product import PER_PRODUCT, UNDERFLOW, Singles, error_share
+from geomatch.ctransform.dense_factors import PANEL, Factor, error_share
+from geomatch.ctransform.dense_product import Singles, multiply
+from geomatch.ctransform.dense_ranking import Ranking, Survivors, insert, put_off, thin_out_one
 from geomatch.ctransform.interface import Floats, Indices
 from geomatch.kernels.jit import inline, kernel, subroutine
 from geomatch.kernels.metrics import EUCLIDEAN, LANES, Metric
@@ -18,12 +19,15 @@ from geomatch.kernels.pair_costs import allowed_cost
 from geomatch.kernels.simd import (
     Lanes,
     Memory,
-    any_lane,
+    absolute,
     convert,
-    count_up,
+    gather,
     lane,
+    lane_bits,
     load,
+    lowest_bit,
     maximum,
+    minimum,
     pointer,
     splat,
     sqrt,
@@ -32,7 +36,7 @@ from geomatch.kernels.simd import (
 )
 from geomatch_storage.windows import Paged
 
-_SPARE = 4  # survivors beyond those wanted, at which a cutoff is low enough
+_LOOSENING = 2.0**-13  # about the share of its length by which rounding moves a point
 _SCRAMBLER = np.int32(-1640531535)  # 2^32 over the golden ratio
 
 
@@ -49,35 +53,35 @@ class Search(NamedTuple):
 
 
 class Queries(NamedTuple):
-    """Points, their `squares` as in a `Factor`, and the seeds of their jitter."""
+    """Points, the same as a factor of the product, and the seeds of their jitter."""
 
     points: Floats
-    squares: Floats
+    factor: Factor
     seeds: Indices
 
 
-class Ranking(NamedTuple):
-    """Each point's best targets so far, by key and then by index. Unused places have key inf."""
+class Targets(NamedTuple):
+    """All the points, and the prices and the factor of some, from number `first` on."""
 
-    targets: Indices
-    costs: Floats
-    keys: Floats
+    points: Paged
+    first: int
+    prices: Floats
+    factor: Factor
 
 
-class Survivors(NamedTuple):
-    """The targets of each point that may be among its best, and whose costs can wait.
+class Block(NamedTuple):
+    """Room for a block of targets. Padding has a price of NaN, which passes no comparison.
 
-    They are in order, with bounds on their keys in `lows` and `highs`. No key above a point's
-    cutoff is among its best. Where too many survive, the point `is_full`, and the costs of later
-    targets are computed at once.
+    `places` are those that one query must look at, and `terms` the targets' `_loosened` squares.
     """
 
-    targets: Indices
-    lows: Floats
-    highs: Floats
-    counts: Indices
-    cutoffs: Floats
-    is_full: NDArray[np.bool_]
+    products: Singles
+    places: Indices
+    prices: Floats
+    squares: Floats
+    scales: Floats
+    errors: Floats
+    terms: Floats
 
 
 class _Candidate(NamedTuple):
@@ -86,27 +90,11 @@ class _Candidate(NamedTuple):
 
 
 @inline
-def _jitters(search: Search, seed: int, first: int) -> Lanes:
-    """From 0 to `jitter`, for some consecutive targets."""
-    bits = ((count_up(np.int32, LANES) + first) * _SCRAMBLER ^ seed) * _SCRAMBLER
+def _jitters(search: Search, seed: int, targets: Lanes) -> Lanes:
+    """From 0 to `jitter`."""
+    bits = (targets * _SCRAMBLER ^ seed) * _SCRAMBLER
     bits = (bits ^ bits >> 15) * _SCRAMBLER
     return convert(bits >> 1, np.float64) * (search.jitter * 2.0**-31)
-
-
-@inline
-def _rank(ranking: Ranking, index: int, target: int, cost: float, key: float) -> None:
-    place = width = ranking.keys.shape[1]
-    keys, costs = pointer(ranking.keys, index * width), pointer(ranking.costs, index * width)
-    targets = pointer(ranking.targets, index * width)
-    while place and (
-        key < keys[place - 1] or (key == keys[place - 1] and target < targets[place - 1])
-    ):
-        place -= 1
-        if place + 1 < width:
-            keys[place + 1], costs[place + 1] = keys[place], costs[place]
-            targets[place + 1] = targets[place]
-    if place < width:
-        keys[place], costs[place], targets[place] = key, cost, target
 
 
 @subroutine
@@ -115,106 +103,124 @@ def _evaluate(
 ) -> _Candidate:
     own = pointer(queries.points, index * search.metric.dim)
     cost = allowed_cost(search.metric, own, point, search.limit)
-    key = cost + price + lane(_jitters(search, queries.seeds[index], target), 0)
+    jitters = _jitters(search, queries.seeds[index], splat(np.int32(target), LANES))
+    key = cost + price + lane(jitters, 0)
     return _Candidate(cost, key if cost + price <= search.ceiling else np.inf)
 
 
 @inline
-def _count_at_most(values: Memory, count: int, bound: float) -> int:
-    """`values` is padded with inf to a multiple of `LANES`."""
-    found, total = splat(0, LANES), 0
-    for at in range(0, count, LANES):
-        found += where(load(values, at, LANES) <= bound, 1, 0)
-    for k in range(LANES):
-        total += lane(found, k)
-    return total
-
-
-@subroutine
-def _thin_out(survivors: Survivors, index: int, width: int) -> None:
-    """Lower the cutoff to about the upper bound of rank `width`, and drop what is surely above."""
-    first, count = index * survivors.lows.shape[1], survivors.counts[index]
-    lows, highs = pointer(survivors.lows, first), pointer(survivors.highs, first)
-    targets, cutoff, too_low = pointer(survivors.targets, first), survivors.cutoffs[index], -np.inf
-    store(highs, count, splat(np.inf, LANES))
-    for at in range(count):
-        if (too_low < highs[at]) & (highs[at] < cutoff):
-            rank = _count_at_most(highs, count, highs[at])
-            too_low, cutoff = (highs[at], cutoff) if rank < width else (too_low, highs[at])
-            if width <= rank <= width + _SPARE:
-                break
-    kept = 0
-    for at in range(count):
-        low = lows[kept] = lows[at]
-        highs[kept], targets[kept] = highs[at], targets[at]
-        kept += low <= cutoff
-    survivors.counts[index], survivors.cutoffs[index] = kept, cutoff
+def _loosened(square: float, error: float) -> float:
+    """A point's term in (d - e - f)^2 >= (1 - t) d^2 - 2 (e^2 + f^2) / t, which needs no root."""
+    return (1 - _LOOSENING) * square - 2 / _LOOSENING * error * error
 
 
 @inline
-def _put_off(survivors: Survivors, index: int, first: int, lows: Lanes, highs: Lanes) -> None:
-    """Add those of some consecutive targets whose lower bounds are not above the cutoff."""
-    start, cutoff = index * survivors.lows.shape[1], survivors.cutoffs[index]
-    at = start + survivors.counts[index]
-    for k in range(LANES):  # with no branch, since few would be predicted
-        pointer(survivors.targets, 0)[at] = first + k
-        pointer(survivors.lows, 0)[at] = lane(lows, k)
-        pointer(survivors.highs, 0)[at] = lane(highs, k)
-        at += lane(lows, k) <= cutoff
-    survivors.counts[index] = at - start
+def _fill(block: Block, targets: Targets, start: int, size: int, multiplies: bool) -> None:
+    for at in range(size):
+        block.prices[at] = targets.prices[start + at]
+    block.prices[size:] = np.nan
+    for at in range(size if multiplies else 0):
+        square, error = targets.factor.squares[start + at], targets.factor.errors[start + at]
+        block.squares[at], block.errors[at] = square, error
+        block.scales[at] = targets.factor.scales[start + at]
+        block.terms[at] = _loosened(square, error)
 
 
-@kernel
-def scan_block(
+@inline
+def _screen(
+    search: Search, factor: Factor, index: int, cutoff: float, block: Block, count: int
+) -> int:
+    """List the places in the block that a looser, faster bound leaves open, and count them."""
+    line, places, found = pointer(block.products, index * count), pointer(block.places, 0), 0
+    own = _loosened(factor.squares[index], factor.errors[index])
+    weight = -2 * (1 - _LOOSENING) * factor.scales[index]
+    cutoff += abs(cutoff) * 2.0**-50  # a cost plus a price may be rounded down to it
+    for start in range(0, count, PANEL):
+        bits = 0
+        for k in range(0, PANEL, LANES):
+            at = start + k
+            product = convert(load(line, at, LANES), np.float64) * load(block.scales, at, LANES)
+            room = minimum(search.limit, cutoff - load(block.prices, at, LANES))
+            room = room * absolute(room) if search.metric.kind == EUCLIDEAN else room
+            bits |= lane_bits(product * weight + load(block.terms, at, LANES) + own <= room) << k
+        while bits:
+            places[found], found, bits = start + lowest_bit(bits), found + 1, bits & bits - 1
+    store(places, found, splat(np.int32(count), LANES))  # padding
+    return found
+
+
+@inline
+def _scan_block(
     search: Search,
     queries: Queries,
     points: Paged,
     first: int,
-    terms: Floats,
-    products: Singles,
+    count: int,
+    block: Block,
     survivors: Survivors,
     ranking: Ranking,
 ) -> None:
-    """Take in the targets from `first` on. `terms` has their prices, and then their squares.
-
-    `products` has a row for each query. Padding has a price of NaN, which passes no comparison.
-    """
-    count, width, dim = terms.shape[1], ranking.keys.shape[1], search.metric.dim
-    prices, squares = pointer(terms, 0), pointer(terms, count)
+    width, dim, factor = ranking.keys.shape[1], search.metric.dim, queries.factor
     has_root, spread = search.metric.kind == EUCLIDEAN, 2.1 * error_share(dim)
     room = survivors.lows.shape[1] - width - 2 * LANES
     for index in range(len(queries.seeds)):
-        line, own = pointer(products, index * count), queries.squares[index]
-        cutoff = min(survivors.cutoffs[index], search.ceiling)
-        for at in range(0, count, LANES):
-            both, price = load(squares, at, LANES) + own, load(prices, at, LANES)
-            square = convert(load(line, at, LANES), np.float64) * PER_PRODUCT + both
-            costs = sqrt(maximum(square, 0.0)) if has_root else square
-            is_open = (costs + price <= cutoff) & (costs <= search.limit)
-            if not any_lane(is_open):
-                continue
-            jitters = _jitters(search, queries.seeds[index], first + at)
-            lows = where(is_open, costs + price + jitters, np.nan)
+        line, cutoff = pointer(block.products, index * count), survivors.cutoffs[index]
+        found = _screen(search, factor, index, min(cutoff, search.ceiling), block, count)
+        for at in range(0, found, LANES):
+            places = load(block.places, at, LANES)
+            both = gather(block.squares, places) + factor.squares[index]
+            weights = gather(block.scales, places) * (-2 * factor.scales[index])
+            square = convert(gather(line, places), np.float64) * weights + both
+            error = gather(block.errors, places) + factor.errors[index]
+            least = maximum(sqrt(square) - error, 0.0)  # and 0 for the root of a negative number
+            least = least if has_root else least * least
+            price = gather(block.prices, places)
+            is_open = (least + price <= search.ceiling) & (least <= search.limit)
+            targets = places + first
+            jitters = _jitters(search, queries.seeds[index], targets)
+            lows = where(is_open, least + price + jitters, np.nan)
             if survivors.is_full[index]:
                 for k in range(LANES):
                     if lane(lows, k) <= survivors.cutoffs[index]:
-                        target = first + at + k
+                        target = lane(targets, k)
                         point = row(points, target, dim)
-                        found = _evaluate(search, queries, index, point, target, lane(price, k))
-                        if found.key < np.inf:
-                            _rank(ranking, index, target, found.cost, found.key)
+                        exact = _evaluate(search, queries, index, point, target, lane(price, k))
+                        if exact.key < np.inf:
+                            insert(ranking, index, target, exact.cost, exact.key)
                 last = ranking.keys[index, width - 1]
                 survivors.cutoffs[index] = min(survivors.cutoffs[index], last)
             else:
-                most = square + both * spread + 5 * UNDERFLOW
-                most = sqrt(most) if has_root else most
+                most = sqrt(square + both * spread) + error
+                most = most if has_root else most * most
                 is_allowed = (most + price <= search.ceiling) & (most <= search.limit)
                 highs = where(is_allowed, most + price + jitters, np.inf)
-                _put_off(survivors, index, first + at, lows, highs)
+                put_off(survivors, index, targets, lows, highs)
                 if survivors.counts[index] >= room:
-                    _thin_out(survivors, index, width)
+                    thin_out_one(survivors, index, width)
                     survivors.is_full[index] = 4 * survivors.counts[index] > 3 * room
-            cutoff = min(survivors.cutoffs[index], search.ceiling)
+
+
+@kernel
+def scan(
+    search: Search,
+    queries: Queries,
+    targets: Targets,
+    block_rows: int,
+    block: Block,
+    survivors: Survivors,
+    ranking: Ranking,
+) -> None:
+    """Take in some targets, a block at a time. With no rounded queries, all costs are computed."""
+    multiplies = len(queries.factor.points) > 0
+    for start in range(0, len(targets.prices), block_rows):
+        size = min(block_rows, len(targets.prices) - start)
+        count = size + -size % PANEL
+        _fill(block, targets, start, size, multiplies)
+        if multiplies:
+            panels = targets.factor.points[start : start + count]
+            multiply(queries.factor.points, panels, block.products)
+        first = targets.first + start
+        _scan_block(search, queries, targets.points, first, count, block, survivors, ranking)
 
 
 @kernel
@@ -241,37 +247,3 @@ def cost_survivors(
                 survivors.lows[index, at], survivors.highs[index, at] = found.key, found.cost
                 at += 1
             done[index] = at
-
-
-@kernel
-def thin_out(survivors: Survivors, width: int) -> None:
-    """Keep few more than `width` for each point, where the bounds allow."""
-    for index in range(len(survivors.counts)):
-        _thin_out(survivors, index, width)
-
-
-@kernel
-def rank_survivors(survivors: Survivors, ranking: Ranking) -> None:
-    """Merge the costed survivors into the ranking, by counting those that precede each."""
-    width, places = ranking.keys.shape[1], count_up(np.int64, LANES)
-    for index in range(len(survivors.counts)):
-        first, count = index * survivors.lows.shape[1], survivors.counts[index]
-        keys, costs = pointer(survivors.lows, first), pointer(survivors.highs, first)
-        targets = pointer(survivors.targets, first)
-        # Those ranked already are later targets, so among equal keys the first place comes first.
-        for k in range(width if survivors.is_full[index] else 0):
-            keys[count], costs[count] = ranking.keys[index, k], ranking.costs[index, k]
-            targets[count], count = ranking.targets[index, k], count + 1
-        for at in range(0, count, LANES):
-            own, ranks = load(keys, at, LANES), splat(0, LANES)
-            for other in range(count):
-                is_tied = (own == keys[other]) & (places > other - at)
-                ranks += where((own > keys[other]) | is_tied, 1, 0)
-            for k in range(min(LANES, count - at)):
-                rank = lane(ranks, k)
-                if rank < width and keys[at + k] < np.inf:
-                    ranking.keys[index, rank], ranking.costs[index, rank] = (
-                        keys[at + k],
-                        costs[at + k],
-                    )
-                    ranking.targets[index, rank] = targets[at + k]

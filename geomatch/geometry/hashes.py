@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from geomatch.kernels.jit import kernel
+from geomatch.kernels.jit import kernel, read_only
 from geomatch.kernels.simd import pointer, reinterpret
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -25,7 +25,6 @@ def _fill_hashes(points: NDArray[np.float64], into: NDArray[np.uint64]) -> None:
 
 def point_hashes(points: NDArray[np.float64]) -> NDArray[np.uint64]:
     """Equal points have equal hashes."""
-    hashes, view = np.empty(len(points), np.uint64), np.ascontiguousarray(points).view()
-    view.flags.writeable = False  # so that read-only input needs no kernel of its own
-    _fill_hashes(view, hashes)
+    hashes = np.empty(len(points), np.uint64)
+    _fill_hashes(read_only(points), hashes)
     return hashes

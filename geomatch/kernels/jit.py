@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.registry import CPUDispatcher
 from numba.core.types.functions import Dispatcher
 from numba.core.types.misc import unliteral
 from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from geomatch.kernels.cache import KernelCache
 from geomatch.kernels.fingerprint import fingerprint
@@ -83,3 +85,10 @@ def shared(function: F) -> F:
     options = {"_nrt": False, "forceinline": True}
     vars(function)["jit_options"] = options  # for its callers' fingerprints
     return cast(F, register_jitable(**options)(function))
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """For a kernel that takes users' arrays, which would be compiled again for a read-only one."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -170,11 +170,21 @@ def solve_exactly(
 
 
 def solve_matrix(
-    metric: Metric, costs: NDArray[np.float64], targets: int, unmatched_cost: float, max_costs: int
+    metric: Metric,
+    costs: NDArray[np.float64],
+    targets: int,
+    unmatched_cost: float,
+    max_costs: int,
+    prices: NDArray[np.float64] | None = None,
 ) -> Optimum | None:
-    """As `solve_exactly`, from costs whose rows are padded with inf to a multiple of `LANES`."""
+    """As `solve_exactly`, from costs whose rows are padded with inf to a multiple of `LANES`.
+
+    If every target will have a partner, good `prices` to start from shorten the paths.
+    """
     partners, target_partners = (np.full(count, -1, np.int32) for count in (len(costs), targets))
     answer = Assignment(partners, target_partners, np.empty(len(costs)), np.empty(targets))
     work = np.zeros((6, costs.shape[1]))
+    if prices is not None:
+        work[0, :targets] = prices
     cost, excess = _solve(metric, costs, work, answer, unmatched_cost, max_costs)
     return None if math.isnan(cost) else Optimum(answer, cost, excess)

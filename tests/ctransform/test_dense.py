@@ -4,14 +4,8 @@ import numpy as np
 import pytest
 
 from geomatch.ctransform.dense import DenseTransform
-from geomatch.ctransform.dense_product import (
-    PANEL,
-    PER_PRODUCT,
-    as_queries,
-    as_targets,
-    error_share,
-    multiply,
-)
+from geomatch.ctransform.dense_factors import as_queries, as_targets
+from geomatch.ctransform.dense_product import least_distances
 from geomatch.ctransform.interface import FORBIDDEN, Effort
 from geomatch.geometry.costs import Space, largest_magnitude
 from geomatch.kernels.pair_costs import row_costs
@@ -64,37 +58,41 @@ def test_a_shortlist_has_the_least_values(options):
 
 @pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
 @pytest.mark.parametrize("offset", [0, 30, 1e3, 1e9, 1e60])
-def test_costs_that_float32_cannot_tell_apart_are_ranked_exactly(metric, offset):
+def test_costs_that_the_product_cannot_tell_apart_are_ranked_exactly(metric, offset):
     a, b = uniform(60, 1500, dim=40)
     a[:30, 0], b[:500, 0] = a[:30, 0] + offset, b[:500, 0] + offset
     assert_exact(*transform_of(a, b, metric, spread=0))
     assert_exact(*transform_of(a.round(), b.round(), metric, spread=0))
 
 
-@pytest.mark.parametrize(("n", "m", "dim"), [(1, 1, 1), (13, 70, 128), (6, 32, 301)])
-def test_the_product_is_within_its_error_of_numpys(n, m, dim):
-    a, b = (np.ldexp(points - 0.3, 190) for points in uniform(n, m, dim=dim))
-    queries, targets = as_queries(a, np.zeros(dim)), as_targets(b, np.zeros(dim))
-    products = np.full((len(queries.points), len(targets.points)), np.nan, np.float32)
-    multiply(queries.points, targets.points, products)
-    both = queries.squares[:, None] + targets.squares
-    shortfall = (
-        cost_matrix(a, b, "sqeuclidean") - both - PER_PRODUCT * products[:n, :m].astype(float)
-    )
-    assert (shortfall >= 0).all() and (shortfall <= 2.1 * error_share(dim) * both).all()
+def bounds_between(a, b):
+    centre = np.zeros(a.shape[1])
+    return least_distances(as_queries(a, centre), as_targets(b, centre))
 
 
-def test_the_lists_are_the_same_if_the_product_errs_as_much_as_it_may(monkeypatch):
-    def worst(queries, panels, into):
-        x, y = queries.astype(float), np.hstack(panels.reshape(-1, 300, PANEL)).astype(float)
-        error = (128 + 1) * 2.0**-24 * (np.abs(x) @ np.abs(y))
-        signs = np.random.default_rng(0).choice([-1, 1], error.shape)
-        into[: error.size] = (x @ y + error * signs).ravel()
+@pytest.mark.parametrize(("n", "m", "dim"), [(1, 1, 1), (13, 70, 128), (6, 32, 301), (7, 9, 65536)])
+@pytest.mark.parametrize("exponent", [190, -200])
+def test_the_products_bounds_are_just_below_scipys_distances(n, m, dim, exponent):
+    a, b = (points - 0.3 for points in uniform(n, m, dim=dim))
+    bounds = np.ldexp(bounds_between(np.ldexp(a, exponent), np.ldexp(b, exponent)), -exponent)
+    shortfall, lengths = cost_matrix(a, b) - bounds, np.linalg.norm(np.vstack([a, b]), axis=1)
+    assert (shortfall > 0).all() and (shortfall < 4e-4 * lengths.max()).all()
 
-    a, b = uniform(40, 900, dim=300)
-    a, b[:300] = a + 5, b[:300] + 5  # away from the centre, so that the products are large
-    monkeypatch.setattr("geomatch.ctransform.dense.multiply", worst)
-    assert_exact(*transform_of(a, b, "sqeuclidean", spread=0))
+
+@pytest.mark.parametrize("dim", [2, 3, 128, 129, 1000])
+def test_no_sum_overflows_between_parallel_points(dim):
+    shapes = [np.ones(dim), np.eye(dim)[-1], np.eye(dim)[:2].sum(0), np.arange(dim) % 128 < 3]
+    a = np.vstack([sign * np.array(shapes, float) for sign in (1, -1, 0)])
+    assert (bounds_between(a, a) <= cost_matrix(a, a)).all()
+    np.testing.assert_allclose(bounds_between(a, a), cost_matrix(a, a), rtol=1e-3)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+def test_no_pair_within_the_limit_is_lost_to_rounding(metric):
+    a, b = uniform(60, 1500, dim=12)
+    a[:, 0], b[:500, 0] = a[:, 0] + 50, b[:500, 0] + 50
+    transform, x, costs = transform_of(a, b, metric, spread=0)
+    assert_exact(transform._replace(limit=np.quantile(costs, 0.01)), x, costs)
 
 
 def test_jitter_spreads_equal_points_over_equal_targets_and_keeps_the_bound():

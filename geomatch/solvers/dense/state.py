@@ -11,7 +11,7 @@ from geomatch.runtime.snapshots import ABSENT
 from geomatch.runtime.sweeps import Cursor
 from geomatch_storage.paging import PagedArray
 
-REVISION = 2  # since which `rounded` is in panels
+REVISION = 3  # since which `rounded` holds integers
 FREE, OUT = -1, -2  # in place of a partner: still to bid, and content with none
 
 

@@ -1,26 +1,25 @@
 """`match` in many dimensions, against SciPy."""
 
 import tracemalloc
+import zipfile
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import geomatch
-from geomatch.ctransform.dense_product import PANEL
 from geomatch.geometry.costs import Space, space_for
 from geomatch.geometry.dimension import prefers_dense
 from geomatch.jobs import dense
 from geomatch.options import Options
-from geomatch.runtime.snapshots import save_state
 from geomatch.runtime.solver import Context
 from geomatch.runtime.steps import DONE, FIRST_STEP, advance
 from geomatch.runtime.tasks import WorkerPool
-from geomatch.solvers.dense import NAME, small
-from geomatch.solvers.dense.solver import DenseAuction
+from geomatch.solvers.dense import small
 from geomatch.solvers.dense.state import Stage
-from geomatch_storage import open_store, temporary_store
+from geomatch_storage import temporary_store
 from geomatch_storage.paging import Pager
+from tests.solvers.dense.make_stopped_run import EPS, POINTS, archive_of
 from tests.support import (
     NORMS,
     against_scipy,
@@ -127,28 +126,39 @@ def test_a_run_that_spills_goes_on_from_every_slice_to_the_same_bits(limits):
         assert (solution.partner.read()[expected.row_ind] == expected.col_ind).all()
 
 
-def test_a_run_from_before_the_panels_goes_on_to_the_same_bits():
-    (a, b), options = normal(520, 520), Options(eps=1e-4)
-    with open_store("memory://") as store:
-        pager, step = Pager(store), FIRST_STEP
-        context = Context(
-            options=options, a=pager.wrap(a), b=pager.wrap(b), pager=pager, store=store
-        )
-        space = space_for(options, context.a, context.b)
-        auction = DenseAuction(context, space, 1e-4, None)
-        while auction._state.level or auction._state.stage is not Stage.AUCTION:
-            step = advance(auction, step)
-        auction._forward.ask(np.arange(520))
-        stopped = auction.snapshot()
-        rounded = auction._state.columns.rounded.points
-        rounded.write(0, rounded.read().reshape(-1, DIM, PANEL).transpose(0, 2, 1).reshape(-1, DIM))
-        duals = []
-        for saved in (stopped, save_state(store, NAME, 1, auction._state)):
-            resumed, at = dense.auction_for(context, space, 1e-4, saved), step
-            while at != DONE:
-                at = advance(resumed, at)
-            duals.append(resumed.solution().u.read())
-        assert (duals[0] == duals[1]).all()
+def test_a_run_from_the_float32_product_goes_on_to_the_same_bits(tmp_path):
+    with zipfile.ZipFile(archive_of(2)) as archive:
+        archive.extractall(tmp_path)
+    result = geomatch.resume(tmp_path)
+    geomatch.verify(*POINTS, result)
+    assert_same_bits(result, geomatch.match(*POINTS, EPS))
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-65, 1e-50, 1, 1e59, 1e62, 1e300])
+def test_a_small_problem_has_scipys_cost_at_any_scale(scale, monkeypatch):
+    monkeypatch.setattr(dense, "auction_for", None)
+    a, b = normal(70, 70)
+    b[:9] = a[:9]
+    optimum = against_scipy(a, b, 1e-8).total_cost
+    assert certified(a * scale, b * scale, 1e-8).total_cost == pytest.approx(
+        optimum * scale, 1e-8, 0
+    )
+
+
+@pytest.mark.parametrize("spare", [0, 30])
+def test_a_small_problem_takes_more_tries_where_the_bounds_are_coarse(spare, monkeypatch):
+    monkeypatch.setattr(dense, "auction_for", None)
+    a, b = normal(60, 60 + spare, seed=5)
+    a[:25, 0], b[:28, 0] = a[:25, 0] + 300, b[:28, 0] + 300
+    against_scipy(a, b, 1e-9, metric="sqeuclidean")
+
+
+def test_a_small_problem_keeps_the_digits_of_a_pair_whose_square_underflows(monkeypatch):
+    monkeypatch.setattr(dense, "auction_for", None)
+    a, b = normal(20, 20)
+    a[0] = b[0] = 0
+    b[0, :2] = 3e-250, 4e-250
+    assert certified(a, b).distances[0] == pytest.approx(5e-250, 1e-15, 0)
 
 
 def test_a_small_problem_is_solved_at_once_with_the_same_bits_in_any_order(monkeypatch):
@@ -158,9 +168,15 @@ def test_a_small_problem_is_solved_at_once_with_the_same_bits_in_any_order(monke
     )
     result = against_scipy(a, b, 1e-5, metric="sqeuclidean")
     space, sides = Space.of("euclidean", None, 4096, 2 - 1e-9), [Pager().wrap(x) for x in (a, b)]
-    bounds, (rows, columns) = small._lower_bounds(WorkerPool(sides[0].pager, 1), space, sides)
-    turned = [Pager().wrap(x[::-1].copy()) for x in (a, b)]
-    assert (bounds == small._lower_bounds(WorkerPool(sides[0].pager, 3), space, turned)[0]).all()
+    pools, turned = (
+        [WorkerPool(Pager(), k) for k in (1, 3)],
+        [Pager().wrap(x[::-1]) for x in (a, b)],
+    )
+    (bounds, (rows, columns)), (again, _) = (
+        small._lower_bounds(pool, space.metric, small._points_of(pool, space, given))
+        for pool, given in zip(pools, (sides, turned), strict=True)
+    )
+    assert (bounds == again).all()
     assert (space.to_user(bounds) <= cost_matrix(a[rows], b[columns])).all()
     assert geomatch.match(a[::-1], b, 1e-5, metric="sqeuclidean").total_cost == result.total_cost
 
