@@ -6,6 +6,7 @@ import pytest
 import geomatch
 from geomatch.runtime.snapshots import Allocator
 from geomatch.solvers.multiscale import coarse_grid, laplacian, solver, tail
+from geomatch.solvers.multiscale.auction import regions
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
 from geomatch.solvers.multiscale.state import Stage
@@ -111,6 +112,7 @@ def test_corrections_halve_the_bids(monkeypatch):
 def all_levels_are_large(monkeypatch):
     monkeypatch.setattr(coarse_grid, "MIN_ROWS", 0)
     monkeypatch.setattr(coarse_grid, "MIN_BIDDERS", 0)
+    monkeypatch.setattr(regions, "MIN_BIDS", 0)
 
 
 @pytest.mark.parametrize("options", METRICS, ids=name_of)

@@ -64,8 +64,13 @@ def test_a_correction_that_is_far_too_steep_is_cut_back(monkeypatch):
 def test_the_model_learns_the_edges_that_cut_a_step_short(monkeypatch):
     steps = []
     after(Stage.FIND_STEP, lambda state: steps.append(state.coarse_grid.step), monkeypatch)
-    certified(*thin_curve(60_000))
-    learning, steps[:] = np.mean(steps), []
+
+    def mean_step():
+        steps.clear()
+        for count in range(40_000, 100_000, 10_000):  # one input alone is too much by chance
+            certified(*thin_curve(count))
+        return np.mean(steps)
+
+    learning = mean_step()
     monkeypatch.setattr(coarse_grid, "add_edges", lambda *_: None)
-    certified(*thin_curve(60_000))
-    assert np.mean(steps) < 0.75 * learning
+    assert mean_step() < 0.75 * learning

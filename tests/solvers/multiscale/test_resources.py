@@ -125,6 +125,7 @@ def test_a_run_stopped_after_every_slice(points, patience, monkeypatch):
 @pytest.mark.parametrize("surplus", [0, 2])
 def test_the_stages_of_large_levels_stopped_after_every_slice(surplus, stages_run, monkeypatch):
     monkeypatch.setattr(regions, "REGION_BITS", 11)
+    monkeypatch.setattr(regions, "MIN_BIDS", 0)
     monkeypatch.setattr(coarse_grid, "MIN_ROWS", 1024)
     monkeypatch.setattr(line_search, "MIN_GAIN", 0)
     monkeypatch.setattr(line_search, "MAX_SLACK", 2)

@@ -116,3 +116,8 @@ def test_recentring_stops_once_it_has_widened_the_gap(excess, goes_on):
     plan.judge_recentring(excess)
     plan.judge_recentring(0.3)  # a later pricing says nothing of it
     assert plan.may_recentre == goes_on
+
+
+def test_a_phase_of_a_small_level_seldom_needs_a_second_visit(stages_run):
+    against_scipy(*uniform(2048, dim=3), 1e-4)
+    assert stages_run.count(Stage.BID_IN_REGIONS) <= 1.3 * stages_run.count(Stage.AUGMENT)

@@ -16,6 +16,7 @@ from geomatch_storage.windows import Window
 
 REGION_BITS = 19  # a region's edges take 64 MB. A level of up to twice that is one region
 VISIT_BIDS = 1 << 22  # a fraction of a second, and long against loading a region
+MIN_BIDS = 1 << 14  # of a visit: the stages between two visits take as long on any small level
 ROUND_BIDS = 1 << 16  # long against the cost of waking a thread
 TURNS = 16  # bids for each bidder in a round, which may have to load all of a region
 EXCURSION = 1000  # bids for a bidder that leaves a region: most come back, and waiting is slow
@@ -120,6 +121,7 @@ def bid_in_regions(pool: WorkerPool, auction: Auction, cursor: Cursor, bids_each
     max_bids = int(bids_each * count) if count <= size else VISIT_BIDS
     # A few bidders soon wander far, and may then be near enough to an object to take it greedily.
     max_bids = min(max_bids, (region[1] - region[0]) // 2 + TURNS * EXCURSION * len(queue)) + 1
+    max_bids = max(max_bids, MIN_BIDS)
     auction.waiting_counts.write(blocks[0], np.zeros(blocks[-1] + 1 - blocks[0]))
     _fetch_edges(pool, auction, region, len(queue))
     with Window(pool.pager, 2) as first, Window(pool.pager, 2) as second:
