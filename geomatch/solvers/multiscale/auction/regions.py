@@ -4,23 +4,26 @@ It goes region by region, in an order fixed by the data alone, so that a run und
 stays in the tiles that it has loaded.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from geomatch.runtime.sweeps import Cursor
-from geomatch.runtime.tasks import Span, Spans, WorkerPool
+from geomatch.runtime.tasks import R, Span, Spans, T, WorkerPool
 from geomatch.solvers.multiscale.auction.bids import Turnout, bid, publish
-from geomatch.solvers.multiscale.auction.graph import MAX_BLOCK_BITS, Auction, Rows
+from geomatch.solvers.multiscale.auction.graph import MAX_BLOCK_BITS, Auction, Market, Rows
 from geomatch_storage.windows import Window
 
 REGION_BITS = 19  # a region's edges take 64 MB. A level of up to twice that is one region
 VISIT_BIDS = 1 << 22  # a fraction of a second, and long against loading a region
 MIN_BIDS = 1 << 14  # of a visit: the stages between two visits take as long on any small level
-ROUND_BIDS = 1 << 16  # long against the cost of waking a thread
+TASK_BIDS = 1 << 15  # long against the cost of waking a thread
+MAX_DEPTH = 4  # halvings of a level into parts. The log of their bids must fit in scratch memory
+LATER = 2  # the tasks for the bidders at the borders are this many times shorter
 TURNS = 16  # bids for each bidder in a round, which may have to load all of a region
 EXCURSION = 1000  # bids for a bidder that leaves a region: most come back, and waiting is slow
-MIN_SHARED = 256  # bidders: fewer soon reach the border, and do not repay a second thread
+MIN_SHARED = 16  # bidders: fewer soon reach the border, and do not repay a second thread
 STRAGGLERS = 12  # bidders, with which a region is left: more will come by
 
 
@@ -35,50 +38,78 @@ def region_bits(count: int) -> int:
     return REGION_BITS + (count <= 2 << REGION_BITS)
 
 
-def _middle(queue: Rows) -> int:
-    """The border of the largest cell that leaves a third of the bidders or more on each side."""
+class _Part(NamedTuple):
+    """Some objects, and the bidders among them that wait, in order."""
+
+    span: Span
+    queue: Rows
+
+
+def _split(part: _Part, depth: int) -> list[_Part]:
+    """Halve it so many times, at the largest cell that leaves a third of the bidders each side."""
+    (start, stop), queue = part
+    if not depth or len(queue) < MIN_SHARED or stop - start < 2 << MAX_BLOCK_BITS:
+        return [part]
     third = (len(queue) + 2) // 3
-    low, high = np.partition(queue, (third - 1, -third))[[third - 1, -third]].tolist()
+    low, high = int(queue[third - 1]), int(queue[-third])
     bits = (low ^ high).bit_length() - 1
-    return int(high >> bits << bits)
+    middle = high >> bits << bits
+    at = queue.searchsorted(np.int32(middle))
+    halves = _Part((start, middle), queue[:at]), _Part((middle, stop), queue[at:])
+    return [piece for half in halves for piece in _split(half, depth - 1)]
 
 
 class _Visit:
-    """Some bids in one region: rounds in two halves of it at once, with a short burst after each.
+    """Some bids in one region, in rounds.
 
-    Each half has a window for the whole visit. The first serves whatever runs alone, too.
+    In a round, up to sixteen parts bid at once, each for its own objects. A bidder that wants
+    another's is deferred to a pass with fewer and larger parts, and at last to one with no borders.
     """
 
     def __init__(self, pool: WorkerPool, auction: Auction, windows: list[Window]) -> None:
         self.pool, self.auction = pool, auction
         self.markets = [auction.graph.open(window, write=True) for window in windows]
-        self.everywhere = 0, auction.graph.owners.rows
-        self.is_upwards = False
+        self.is_upwards, self.depth = False, MAX_DEPTH
 
-    def _bid(self, half: int, span: Span, queue: Rows, max_bids: int) -> _Outcome:
-        queue = np.sort(queue) if self.is_upwards else -np.sort(-queue)
+    def _each(self, work: Callable[[Market, T], R], items: list[T]) -> list[R]:
+        """Under a cap there are just two windows, which keep their tiles for the whole visit."""
+        if self.pool.pager.budget is None or len(items) == 1:
+            return self.pool.each(lambda item: work(self.markets[0], item), items)
+        half, step = (len(items) + 1) // 2, 1 if self.is_upwards else -1
+        shares = [(self.markets[0], items[:half]), (self.markets[1], items[half:])]
+        first, second = self.pool.each(
+            lambda share: [work(share[0], item) for item in share[1][::step]][::step], shares
+        )
+        return first + second
+
+    def _bid(self, market: Market, part: _Part, max_bids: int) -> _Outcome:
+        queue = part.queue if self.is_upwards else part.queue[::-1].copy()
         deferred, log = np.empty_like(queue), np.empty(max_bids + len(queue) + 1, np.int32)
-        made = Turnout(*bid(self.markets[half], span, queue, max_bids, deferred, log))
+        made = Turnout(*bid(market, part.span, queue, max_bids, deferred, log))
         return _Outcome(queue[: made.queued], deferred[: made.deferred], log[: made.bids])
+
+    def _pass(self, parts: list[_Part], max_bids: int) -> list[_Outcome]:
+        if len(parts) == 1:
+            parts = [_Part((0, self.auction.graph.owners.rows), parts[0].queue)]
+        return self._each(lambda market, part: self._bid(market, part, max_bids), parts)
 
     def _round(self, queue: Rows, max_bids: int) -> Rows:
         """Returns the bidders that are unassigned afterwards."""
         self.is_upwards = not self.is_upwards  # so it starts in the tiles that were used last
-        count, halves = self.auction.waiting.rows, []
-        if len(queue) >= MIN_SHARED and count >= 1 << MAX_BLOCK_BITS:
-            middle = _middle(queue)
-            parts = (
-                (0, (0, middle), queue[queue < middle]),
-                (1, (middle, count), queue[queue >= middle]),
-            )
-            halves = self.pool.each(lambda part: self._bid(*part, max_bids // 2), parts)
-            # The burst carries the bidders at a border away from it.
-            queue, max_bids = np.concatenate([half.deferred for half in halves]), max_bids // TURNS
-        outcomes = [*halves, self._bid(0, self.everywhere, queue, max_bids)]
-        for outcome in outcomes:
-            self.auction.bids += len(outcome.objects)
-            publish(self.markets[0], outcome.objects)
-        return np.concatenate([outcome.queued for outcome in outcomes])
+        level, depth = (0, self.auction.waiting.rows), self.depth
+        parts = _split(_Part(level, np.sort(queue)), depth)
+        each = min(max_bids, max(TASK_BIDS * max(len(parts), 2), TURNS * len(queue))) // len(parts)
+        outcomes = self._pass(parts, each)
+        if LATER * sum(len(x.objects) for x in outcomes) < each * len(parts):
+            self.depth //= 2  # the bidders reach the borders too soon
+        done = list(outcomes)
+        while len(queue := np.concatenate([outcome.deferred for outcome in outcomes])):
+            depth = max(depth - 2, 0)
+            outcomes = self._pass(_split(_Part(level, np.sort(queue)), depth), each // LATER)
+            done += outcomes
+        self.auction.bids += sum(len(outcome.objects) for outcome in done)
+        self._each(lambda market, outcome: publish(market, outcome.objects), done)
+        return np.concatenate([outcome.queued for outcome in done])
 
     def run(self, region: Span, queue: Rows, stop_at: int) -> Rows:
         """Returns the bidders that are unassigned afterwards."""
@@ -86,8 +117,7 @@ class _Visit:
         is_whole, leave_at = region == (0, auction.waiting.rows), min(len(queue) / 8, STRAGGLERS)
         while len(queue) and auction.bids < stop_at:
             bidders, before = len(queue), auction.bids
-            # The log of a round's bids must fit in a thread's scratch memory.
-            max_bids = min(max(ROUND_BIDS, TURNS * bidders), 8 * ROUND_BIDS, stop_at - before)
+            max_bids = min(TASK_BIDS << MAX_DEPTH, stop_at - before)
             queue = self._round(queue, max_bids if is_whole else min(max_bids, EXCURSION * bidders))
             bids_each += (auction.bids - before) / bidders
             if not is_whole and bids_each >= EXCURSION / 2:
