@@ -14,9 +14,17 @@ import numpy as np
 from geomatch.ctransform.nodes import CENTRE, layout
 from geomatch.kernels.metrics import RUN
 from geomatch.runtime.tasks import Span, Spans, copy_rows
-from geomatch.solvers.multiscale import dummies, laplacian, objects
+from geomatch.solvers.multiscale import conjugate_gradients, dummies, laplacian, objects
 from geomatch.solvers.multiscale.auction.graph import Graph, Rows
-from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS, Cells, Field, Laplacian
+from geomatch.solvers.multiscale.laplacian import (
+    BLOCK,
+    NEIGHBOURS,
+    TERMS,
+    Cells,
+    Entries,
+    Field,
+    Laplacian,
+)
 from geomatch.solvers.multiscale.phases import auction_of
 from geomatch.solvers.multiscale.state import CoarseGrid, State
 from geomatch_storage.windows import Window
@@ -71,17 +79,23 @@ def _matrix(grid: CoarseGrid, window: Window, write: bool) -> Laplacian:
 
 def assemble(state: State) -> bool:
     """Build the Laplacian from a sample of the bidders."""
-    grid, spans = grid_of(state), Spans(state.count(state.a), 4 * copy_rows(1))
-    with state.pool.window(alone=True) as window:
-        cells, market = _cells(state, window), auction_of(state).graph.open(window)
-        if state.is_starting:
-            grid.neighbours = state.allocator.zeros(len(cells.frames) * NEIGHBOURS, np.int32)
-            grid.entries = state.allocator.zeros(grid.neighbours.rows, np.float64, BLOCK)
-        # At least 64 rows a cell. An odd stride does not always pick the same corner of one.
-        stride, span = min(1 << cells.bits >> 6, 16) + 1, spans[state.cursor.position]
-        laplacian.assemble(market, cells, span, stride, _matrix(grid, window, write=True))
-    state.cursor.position += 1
-    return state.cursor.is_past(spans)
+    grid, frames, graph = grid_of(state), _frames(state), auction_of(state).graph
+    if state.is_starting:
+        grid.neighbours = state.allocator.zeros(len(frames[0]) * NEIGHBOURS, np.int32)
+        grid.entries = state.allocator.zeros(grid.neighbours.rows, np.float64, BLOCK)
+    # At least 64 rows a cell. An odd stride does not always pick the same corner of one.
+    stride = min(1 << frames[1] >> 6, 16) + 1
+
+    def task(window: Window, span: Span) -> Entries:
+        return laplacian.entries_of(graph.open(window), _cells(state, window, frames), span, stride)
+
+    def collect(parts: list[Entries]) -> None:
+        with state.pool.window(alone=True) as window:
+            matrix = _matrix(grid, window, write=True)
+            for part in parts:
+                laplacian.add_entries(part, matrix)
+
+    return state.sweep(task, Spans(state.count(state.a), 64 << frames[1]), collect)
 
 
 def solve(state: State) -> bool:
@@ -96,7 +110,9 @@ def solve(state: State) -> bool:
         for part in sinks:
             laplacian.add_sinks(market, cells, part, sources, leaks)
         ridge = RIDGE / math.sqrt(1 << cells.bits) / len(sources)
-        field = laplacian.solve(_matrix(grid, window, False), sources, ridge, GAIN * leaks)
+        field = conjugate_gradients.solve(
+            _matrix(grid, window, False), sources, ridge, GAIN * leaks
+        )
     field *= GAIN
     low, high = _limits(field, auction.graph)
     field[:, 0] = field[:, 0].clip(low, high)

@@ -40,9 +40,6 @@ BLOCK = TERMS * TERMS
 NEIGHBOURS = 24  # of a cell, with itself. An entry for any other leads to a fixed price instead
 _TYPICAL_EDGE = 4  # by rank: half of its excess sets the scale on which a row is torn
 _REACH = 4.0  # of that scale, at which an edge counts for nothing
-_MIN_RIDGE = 1e-9  # of the largest entry, for a cell that has no entries
-_RESIDUAL = 1e-5  # of its first square; the slow modes, which matter, are the last to converge
-_MAX_ITERATIONS = 400
 
 Field = NDArray[np.float64]
 
@@ -61,6 +58,15 @@ class Cells(NamedTuple):
 class Laplacian(NamedTuple):
     """A symmetric matrix. For each cell: 1 + each neighbour or 0, and a block for each."""
 
+    neighbours: NDArray[np.int32]
+    blocks: NDArray[np.float64]
+
+
+class Entries(NamedTuple):
+    """A part of a Laplacian, without the places that it does not use."""
+
+    diagonal: NDArray[np.float64]
+    places: NDArray[np.int64]
     neighbours: NDArray[np.int32]
     blocks: NDArray[np.float64]
 
@@ -87,6 +93,17 @@ def _place_of(matrix: Laplacian, cell: int, other: int) -> int:
         if pointer(matrix.neighbours, 0)[place] in (0, other + 1):
             return place
     return -1
+
+
+@inline
+def _link(matrix: Laplacian, cell: int, other: int) -> tuple[int, int]:
+    """The place of each among the other's neighbours, or -1 for both if either has no room."""
+    forth, back = _place_of(matrix, cell, other), _place_of(matrix, other, cell)
+    if min(forth, back) < 0:
+        return -1, -1
+    neighbours = pointer(matrix.neighbours, 0)
+    neighbours[forth], neighbours[back] = other + 1, cell + 1
+    return forth, back
 
 
 @inline
@@ -127,10 +144,8 @@ def _connect(
         store(there, 0, load(there, 0, TERMS) - load(here, 0, TERMS))
     else:
         _add_product(matrix, cell * NEIGHBOURS, weight, here, here)
-        forth, back = _place_of(matrix, cell, other), _place_of(matrix, other, cell)
-        if min(forth, back) >= 0:
-            neighbours = pointer(matrix.neighbours, 0)
-            neighbours[forth], neighbours[back] = other + 1, cell + 1
+        forth, back = _link(matrix, cell, other)
+        if forth >= 0:
             _add_product(matrix, forth, -weight, here, there)
             _add_product(matrix, back, -weight, there, here)
     _add_product(matrix, other * NEIGHBOURS, weight, there, there)
@@ -149,10 +164,9 @@ def add_edges(cells: Cells, tails: Rows, heads: Rows, weights: Field, matrix: La
 
 
 @kernel
-def assemble(
+def _assemble(
     market: Market, cells: Cells, span: tuple[int, int], stride: int, matrix: Laplacian
 ) -> None:
-    """Add the entries of some bidders in a span. Each stands for `stride` of them."""
     objects, excesses = scratch(np.int32, DEGREE), scratch(np.float64, DEGREE)
     weights = scratch(np.float64, DEGREE)
     here, there = scratch(np.float64, TERMS), scratch(np.float64, TERMS)
@@ -179,6 +193,31 @@ def assemble(
                 _add_product(matrix, other * NEIGHBOURS, weight, there, there)
             else:
                 _connect(matrix, weight, cell, here, other, there)
+
+
+def entries_of(market: Market, cells: Cells, span: tuple[int, int], stride: int) -> Entries:
+    """Those of some bidders in a span. Each stands for `stride` of them."""
+    room = len(cells.frames) * NEIGHBOURS
+    neighbours, blocks = matrix = Laplacian(np.zeros(room, np.int32), np.zeros((room, BLOCK)))
+    _assemble(market, cells, span, stride, matrix)
+    places = np.flatnonzero(neighbours)
+    return Entries(blocks[::NEIGHBOURS].copy(), places, neighbours[places], blocks[places])
+
+
+@inline
+def _add_block(matrix: Laplacian, place: int, blocks: Field, index: int) -> None:
+    at = place * BLOCK
+    store(matrix.blocks, at, load(matrix.blocks, at, BLOCK) + load(blocks, index * BLOCK, BLOCK))
+
+
+@kernel
+def add_entries(entries: Entries, matrix: Laplacian) -> None:
+    for cell in range(len(entries.diagonal)):
+        _add_block(matrix, cell * NEIGHBOURS, entries.diagonal, cell)
+    for k in range(len(entries.places)):
+        place, _ = _link(matrix, entries.places[k] // NEIGHBOURS, entries.neighbours[k] - 1)
+        if place >= 0:
+            _add_block(matrix, place, entries.blocks, k)
 
 
 @inline
@@ -209,73 +248,6 @@ def add_sinks(market: Market, cells: Cells, objects: Rows, right_side: Field, le
         cell = _add_source(cells, item, -1.0, right_side)
         if market.has_dummies:
             leaks[cell] += 1 / above_floor(market, item)
-
-
-@inline
-def _dot(left: Field, right: Field) -> float:
-    sums = scratch(np.float64, TERMS)
-    store(sums, 0, load(left, 0, TERMS) * load(right, 0, TERMS))
-    for at in range(TERMS, left.size, TERMS):
-        store(sums, 0, load(sums, 0, TERMS) + load(left, at, TERMS) * load(right, at, TERMS))
-    return float((sums[0] + sums[1]) + (sums[2] + sums[3]))
-
-
-@inline
-def _multiply(matrix: Laplacian, ridges: Field, field: Field, image: Field) -> None:
-    neighbours = pointer(matrix.neighbours, 0)
-    for cell in range(len(field)):
-        total = load(field, cell * TERMS, TERMS) * load(ridges, cell * TERMS, TERMS)
-        for place in range(cell * NEIGHBOURS, (cell + 1) * NEIGHBOURS):
-            other = neighbours[place] - 1 if place > cell * NEIGHBOURS else cell
-            if other < 0:
-                break
-            terms, block = pointer(field, other * TERMS), pointer(matrix.blocks, place * BLOCK)
-            total += (load(block, 0, TERMS) * terms[0] + load(block, TERMS, TERMS) * terms[1]) + (
-                load(block, 2 * TERMS, TERMS) * terms[2] + load(block, 3 * TERMS, TERMS) * terms[3]
-            )
-        store(image, cell * TERMS, total)
-
-
-@inline
-def _combine(into: Field, first: Field, factor: float, second: Field) -> None:
-    for at in range(0, into.size, TERMS):
-        store(into, at, load(first, at, TERMS) + load(second, at, TERMS) * factor)
-
-
-@kernel
-def _conjugate_gradients(
-    matrix: Laplacian, ridges: Field, diagonal: Field, residual: Field, room: NDArray[np.float64]
-) -> None:
-    """`room` holds three fields of zeros, and the first receives the solution."""
-    field, direction, image = room[0], room[1], room[2]
-    first = norm = 0.0
-    for _ in range(_MAX_ITERATIONS):
-        for at in range(0, field.size, TERMS):
-            store(image, at, load(residual, at, TERMS) / load(diagonal, at, TERMS))
-        before, norm = norm, _dot(image, residual)
-        first = first or norm
-        if not norm > _RESIDUAL * first:
-            break
-        _combine(direction, image, norm / before if before else 0.0, direction)
-        _multiply(matrix, ridges, direction, image)
-        stride = norm / _dot(direction, image)
-        _combine(field, field, stride, direction)
-        _combine(residual, residual, -stride, image)
-
-
-def solve(matrix: Laplacian, right_side: Field, ridge: float, leaks: Field) -> Field:
-    """The field whose flow carries these sources away.
-
-    `ridge` of each cell's flow leaks away, and so much more for each unit of the field.
-    """
-    diagonal = matrix.blocks[::NEIGHBOURS, :: TERMS + 1]
-    largest = diagonal.max(axis=1, keepdims=True)
-    ridges = np.repeat(ridge * largest + _MIN_RIDGE * (largest.max() or 1.0), TERMS, axis=1)
-    ridges += leaks[:, None]
-    room = np.zeros((3, *right_side.shape))
-    _conjugate_gradients(matrix, ridges, diagonal + ridges, right_side.copy(), room)
-    field: Field = room[0]
-    return field
 
 
 @kernel

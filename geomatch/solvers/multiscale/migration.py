@@ -3,7 +3,8 @@
 A state of revision 1 or 2 kept its arrays by name. It goes on from its pairs and prices, at the
 next pricing. One that had no pairs yet has only ordered its points, and starts again from them.
 One of revision 3 or 4 had no dummy bidders. If it was in a phase, it goes on from the pairs and
-prices that this began with. Revisions 5 and 6 recentred in another way, which is given up.
+prices that this began with. Revisions 5 and 6 recentred in another way, which is given up. Up to
+revision 7 the Laplacian was assembled in other spans, so that stage begins again.
 """
 
 from typing import Any
@@ -20,9 +21,10 @@ from geomatch_storage import Id, Record, record
 from geomatch_storage.paging import PagedArray
 from geomatch_storage.records import decode, decode_any
 
-REVISION = 7
+REVISION = 8
 _WITH_DUMMIES = 5  # the first revision that had them
 _WITH_LONG_PAIRS = 7
+_WITH_SHARED_ASSEMBLY = 8
 _COLUMNS = "partner", "distances", "u", "v"
 _OLD_TREE_ROWS = 1 << 15  # in one task of the stage that lowered the prices and built the tree
 
@@ -55,6 +57,8 @@ def restore(context: Context, eps: float, snapshot: Id | None) -> tuple[State, b
             saved = _before_phase(saved) if has_lost_phase else saved
             state = load_state(saved, State, context.pager, REVISION)
             was_recentring = saved.revision < _WITH_LONG_PAIRS and _stop_recentring(state)
+            if saved.revision < _WITH_SHARED_ASSEMBLY and state.stage is Stage.ASSEMBLE_LAPLACIAN:
+                state.cursor = Cursor()
     state.attach(context, eps)
     if old:
         _migrate(old, state)

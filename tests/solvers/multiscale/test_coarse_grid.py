@@ -5,7 +5,8 @@ import pytest
 
 import geomatch
 from geomatch.runtime.snapshots import Allocator
-from geomatch.solvers.multiscale import coarse_grid, laplacian, solver, tail
+from geomatch.runtime.tasks import Spans
+from geomatch.solvers.multiscale import coarse_grid, conjugate_gradients, laplacian, solver, tail
 from geomatch.solvers.multiscale.auction import regions
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.laplacian import BLOCK, NEIGHBOURS, TERMS
@@ -67,7 +68,8 @@ def test_the_field_solves_the_plain_equations(dim):
     assembled = laplacian.Laplacian(
         np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK))
     )
-    laplacian.assemble(auction, cells, (0, cells.size), 1, assembled)
+    for span in Spans(cells.size, 70):
+        laplacian.add_entries(laplacian.entries_of(auction, cells, span, 1), assembled)
     sources, edges = np.zeros((count, TERMS)), auction.edges.data[:20]
     laplacian.add_sources(auction, cells, np.arange(20, dtype="i4"), sources)
     laplacian.add_sinks(
@@ -81,7 +83,7 @@ def test_the_field_solves_the_plain_equations(dim):
 
     ridge = 0.01 * matrix.diagonal().reshape(-1, TERMS).max(axis=1).repeat(TERMS)
     expected = np.linalg.solve(matrix + np.diag(ridge), right_side)
-    field = laplacian.solve(assembled, sources, 0.01, leaks)
+    field = conjugate_gradients.solve(assembled, sources, 0.01, leaks)
     assert np.abs(field.ravel() - expected).max() < 0.02 * np.abs(expected).max()
 
     before, highest = auction.rises.data[: cells.size].copy(), field.max() / 2
@@ -128,7 +130,7 @@ def test_a_wild_correction_cannot_make_a_result_untrue(
 ):
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
-        laplacian, "solve", lambda _, right_side, *__: rng.random(right_side.shape) / 20
+        conjugate_gradients, "solve", lambda _, right_side, *__: rng.random(right_side.shape) / 20
     )
     against_scipy(*uniform(2100))
     assert Stage.CORRECT_PRICES in stages_run
@@ -161,4 +163,6 @@ def test_many_targets_just_above_the_floor_lower_the_field_by_no_more_than_that(
     cut_off = laplacian.Laplacian(
         np.zeros(count * NEIGHBOURS, "i4"), np.zeros((count * NEIGHBOURS, BLOCK))
     )
-    assert laplacian.solve(cut_off, sinks, 0.01, leaks)[:, 0] == pytest.approx(-0.25, rel=1e-3)
+    assert conjugate_gradients.solve(cut_off, sinks, 0.01, leaks)[:, 0] == pytest.approx(
+        -0.25, rel=1e-3
+    )

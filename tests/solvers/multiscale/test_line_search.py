@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from geomatch.solvers.multiscale import coarse_grid, laplacian, line_search, solver
+from geomatch.solvers.multiscale import coarse_grid, conjugate_gradients, line_search, solver
 from geomatch.solvers.multiscale.auction.graph import DEGREE
 from geomatch.solvers.multiscale.state import Stage
 from tests.support import certified, thin_curve, uniform
@@ -54,8 +54,8 @@ def test_on_a_thin_curve_steps_are_cut_and_no_bidder_keeps_a_poor_object(options
 
 
 def test_a_correction_that_is_far_too_steep_is_cut_back(monkeypatch):
-    steps, solve = [], laplacian.solve
-    monkeypatch.setattr(laplacian, "solve", lambda *given: 10 * solve(*given))
+    steps, solve = [], conjugate_gradients.solve
+    monkeypatch.setattr(conjugate_gradients, "solve", lambda *given: 10 * solve(*given))
     after(Stage.FIND_STEP, lambda state: steps.append(state.coarse_grid.step), monkeypatch)
     certified(*uniform(20_000))
     assert 0.03 < steps[0] < 0.4
@@ -63,7 +63,12 @@ def test_a_correction_that_is_far_too_steep_is_cut_back(monkeypatch):
 
 def test_the_model_learns_the_edges_that_cut_a_step_short(monkeypatch):
     steps = []
-    after(Stage.FIND_STEP, lambda state: steps.append(state.coarse_grid.step), monkeypatch)
+
+    def note(state):
+        if state.coarse_grid.done > 1:  # a phase's first correction has learnt nothing yet
+            steps.append(state.coarse_grid.step)
+
+    after(Stage.FIND_STEP, note, monkeypatch)
 
     def mean_step():
         steps.clear()

@@ -41,6 +41,7 @@ CASES = {
 @pytest.fixture
 def small_regions(monkeypatch):
     monkeypatch.setattr(graph, "MAX_BLOCK_BITS", 12)
+    monkeypatch.setattr(regions, "MAX_BLOCK_BITS", 10)  # so that there are many parts
     monkeypatch.setattr(regions, "REGION_BITS", 13)
 
 
@@ -217,6 +218,27 @@ def test_a_phase_of_an_earlier_revision_goes_on_from_its_pairs_and_prices(
         geomatch.verify(*points, geomatch.resume(store))
     assert stages_run[0] is Stage.NORMALISE
     assert Stage.REFINE not in stages_run
+
+
+def test_a_laplacian_that_revision_7_had_half_assembled_is_begun_again(monkeypatch):
+    points, save_state, positions = uniform(40_000), solver.save_state, []
+
+    def as_revision_7(store, name, revision, state):
+        if positions:
+            raise StopError
+        if state.stage is Stage.ASSEMBLE_LAPLACIAN and state.cursor.position:
+            positions.append(state.cursor.position)
+            state.coarse_grid.entries.write(0, 2 * state.coarse_grid.entries.read())
+        return save_state(store, name, 7, state)
+
+    expected = geomatch.match(*points)
+    with open_store("memory://") as store:
+        with monkeypatch.context() as patch, pytest.raises(StopError):
+            patch.setenv("GEOMATCH_CHECKPOINT_SECONDS", "0")
+            patch.setattr(tasks, "SLICE_SECONDS", -1)
+            patch.setattr(solver, "save_state", as_revision_7)
+            geomatch.match(*points, store=store, workers=1)
+        assert_same_bits(geomatch.resume(store), expected)
 
 
 def test_a_line_stopped_after_every_slice(stages_run, monkeypatch):
