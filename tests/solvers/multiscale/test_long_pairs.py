@@ -51,7 +51,7 @@ def test_long_rows_get_their_best_edges_to_other_long_targets(monkeypatch):
 
     after(Stage.ADD_ROW_EDGES, look, monkeypatch)
     certified(*near_copy(10_000, 200))
-    assert min(shares) > 0.95
+    assert min(shares) > 0.98
 
 
 def test_long_targets_get_the_edges_that_set_their_prices(monkeypatch):

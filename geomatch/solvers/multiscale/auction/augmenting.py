@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from geomatch.kernels.jit import inline, kernel, subroutine
 from geomatch.kernels.paged import row, rows_at
 from geomatch.kernels.simd import (
-    any_lane,
     count_up,
     gather,
     load,
@@ -36,11 +35,12 @@ from geomatch.solvers.multiscale.auction.shortest_paths import (
 def add_edge(market: Market, bidder: int, item: int, value: float, kept: int) -> int:
     """Give a bidder an edge that it lacks, in place of the worst that it can spare.
 
-    `kept` has a bit for each edge that is to stay. Returns it with that of the new edge.
+    `kept` has a bit for each edge that is to stay. Returns it with that of this edge, new or not.
     """
     edges = row(market.edges, bidder, EDGE_ROW)
     heads, numbers = load(edges, 0, DEGREE), count_up(np.int32, DEGREE)
-    if not any_lane(heads == item):
+    edge = min_lane(where(heads == item, numbers, DEGREE))
+    if edge == DEGREE:
         keys = 0 - reinterpret(edge_values(market, edges), np.int32) & -DEGREE
         is_own = gather(rows_at(market.owners, heads, DEGREE), heads) == bidder + 1
         # Edges that were missing repeat the first, so one of each that is needed is enough.
@@ -52,8 +52,7 @@ def add_edge(market: Market, bidder: int, item: int, value: float, kept: int) ->
         edge = min_lane(where(is_needed, DEGREE, keys) | numbers) & DEGREE - 1
         cost = np.float32(min(max(value, 0.0), MAX_COST) - row(market.rises, item, 1)[0])
         edges[edge], pointer(edges, DEGREE)[edge] = item, reinterpret(cost, np.int32)
-        kept |= 1 << edge
-    return kept
+    return int(kept | 1 << edge)
 
 
 @inline
