@@ -47,6 +47,7 @@ from geomatch_storage import Id
 
 REPAIR, FIND_PATHS, AUGMENT, CONCLUDE = "repair", "find_paths", "augment", "conclude"
 NEXT_SLACK = 0.75  # of that which the targets' c-transform leaves, what the rows' seldom exceeds
+LEAST_SLACK = 0.5  # the same, which it is seldom far below
 SPARE = 1 - 2.0**-10  # of the goal; the rest covers the rounding of the sums
 
 
@@ -139,6 +140,9 @@ def _after_lowering(state: State) -> S:
     if is_met and state.level:
         state.gap = min(schedule.expected_gap, schedule.goal)
         return _leave_level(state)
+    if not state.level and _is_met(schedule.goal, cost, LEAST_SLACK * totals.slack):
+        # A pricing that keeps no edges is so much quicker that it is worth an even chance.
+        schedule.expected_gap = min(schedule.expected_gap, schedule.goal)
     return S.NORMALISE
 
 

@@ -55,7 +55,8 @@ def complete_greedily(state: State) -> bool:
         return True
     some = objects.evenly(auction.unassigned())
     served = _assign_some(state, some, each * auction.graph.increment)
-    return served == count or (each < math.inf and 4 * served < objects.SAMPLE)
+    has_paid = 4 * served >= min(objects.SAMPLE, 2 * count)  # those left may now add more slack
+    return served == count or (each < math.inf and not has_paid)
 
 
 def check_for_stall(state: State) -> bool:

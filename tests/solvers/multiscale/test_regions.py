@@ -21,15 +21,15 @@ def test_the_parts_cover_the_level_and_each_has_its_own_bidders(crowded):
         assert bidders.tolist() == queue[(start <= queue) & (queue < stop)].tolist()
 
 
-def test_most_later_bids_of_a_large_level_are_made_in_many_parts_at_once(monkeypatch):
+def test_while_hundreds_wait_most_bids_are_made_in_many_parts_at_once(monkeypatch):
     bids, make_pass = collections.Counter(), regions._Visit._pass
 
     def counting(visit, parts, max_bids):
         outcomes = make_pass(visit, parts, max_bids)
-        if visit.auction.waiting.rows == 300_000:
+        if visit.auction.waiting.rows == 300_000 and sum(len(x.queue) for x in parts) > 200:
             bids[len(parts) >= 8] += sum(len(outcome.objects) for outcome in outcomes)
         return outcomes
 
     monkeypatch.setattr(regions._Visit, "_pass", counting)
     certified(*uniform(300_000))
-    assert bids[True] > bids[False] > 0
+    assert bids[True] > 4 * bids[False] > 0

@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from geomatch.solvers.multiscale import pricing, schedule, solver
-from geomatch.solvers.multiscale.state import Stage
+from geomatch.geometry.truncation import Truncation
+from geomatch.runtime.snapshots import ABSENT
+from geomatch.solvers.multiscale import pricing, schedule, solver, tail
+from geomatch.solvers.multiscale.state import Stage, State, Totals
 from tests.support import against_scipy, certified, uniform
 
 
@@ -121,3 +123,34 @@ def test_recentring_stops_once_it_has_widened_the_gap(excess, goes_on):
 def test_a_phase_of_a_small_level_seldom_needs_a_second_visit(stages_run):
     against_scipy(*uniform(2048, dim=3), 1e-4)
     assert stages_run.count(Stage.BID_IN_REGIONS) <= 1.3 * stages_run.count(Stage.AUGMENT)
+
+
+@pytest.mark.parametrize(
+    ("slack", "level", "keeps_edges"), [(0.018, 0, False), (0.022, 0, True), (0.018, 1, True)]
+)
+def test_a_pricing_that_may_well_be_the_last_keeps_no_edges(slack, level, keeps_edges):
+    state = State(schedule=schedule.Schedule(goal=0.01, mean=1.0), totals=Totals(1.0, slack))
+    state.a.levels, state.truncation = [ABSENT] * (level + 1), Truncation()
+    assert solver._after_lowering(state) is Stage.NORMALISE
+    assert state.schedule.expects_phase == keeps_edges
+    assert state.schedule.tolerance == pytest.approx(schedule.TOLERANCE * 0.01)
+
+
+def test_when_most_of_the_last_bidders_are_served_greedily_the_rest_try_again(monkeypatch):
+    tries, assign, row = [], tail._assign_some, solver.LOOP[Stage.COMPLETE_GREEDILY]
+
+    def noting(state, waiting, allowance):
+        tries.append([len(waiting), assign(state, waiting, allowance)])
+        return tries[-1][1]
+
+    def work(state):
+        before, is_done = len(tries), row.work(state)
+        if len(tries) > before:
+            tries[-1].append(is_done)
+        return is_done
+
+    monkeypatch.setattr(tail, "_assign_some", noting)
+    monkeypatch.setitem(solver.LOOP, Stage.COMPLETE_GREEDILY, row._replace(work=work))
+    certified(*uniform(200_000))
+    few = {(2 * served >= count, done) for count, served, done in tries if served < count < 128}
+    assert few == {(True, False), (False, True)}

@@ -149,8 +149,10 @@ class Auction:
 
     def strike_off(self, served: Rows) -> None:
         """Take bidders from the lists of the unassigned."""
-        for block in np.unique(served >> self.block_bits).tolist():
-            left = np.setdiff1d(self.unassigned_in(block), served, assume_unique=True)
+        served = np.sort(served)
+        for block in dict.fromkeys((served >> self.block_bits).tolist()):
+            left = self.unassigned_in(block)
+            left = left[served.take(served.searchsorted(left), mode="clip") != left]
             self.waiting.write(block << self.block_bits, left)
             self.waiting_counts.write(block, np.array([len(left)]))
 
