@@ -19,7 +19,7 @@ from geomatch_storage.windows import Window
 
 
 def applies(state: State) -> bool:
-    """Whether most pairs are short, under a norm, and it has not failed on this level."""
+    """Whether most pairs are short, under a norm, and it has not failed of late."""
     is_norm = state.metric.kind != SQEUCLIDEAN
     return is_norm and state.schedule.has_short_edges and state.schedule.may_recentre
 

@@ -32,6 +32,7 @@ GREEDY_SLACK = 0.06  # increments for each row, which the last bidders may share
 TAIL_SHARE = 0.2  # of what the increment leaves of the goal, which they may have too
 SETBACK = 0.75  # of the gap; a phase that leaves more has moved the prices too far for its edges
 USUAL_EXCESS = 0.7  # increments a row; a phase leaves less if it had the edges that it needed
+RETRY = 4  # phases without halving the gap, after which recentring is tried again
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
 
@@ -96,7 +97,10 @@ class Schedule:
         return excess > SETBACK * (cost - self.bound)
 
     def judge_recentring(self, excess: float) -> None:
-        """It gives up half of what the short pairs' prices prove. If that widened the gap, stop."""
+        """It gives up half of what the short pairs' prices prove. If that widened the gap, pause.
+
+        It may yet have cleared the way for the next phase, so `plan` does not give it up for good.
+        """
         self.may_recentre &= excess <= self.excess_to_beat
         self.excess_to_beat = math.inf
 
@@ -159,6 +163,7 @@ class Schedule:
         if excess / cost < self.best_gap / 2:
             self.best_gap, self.stalled = excess / cost, 0
         self.stalled += 1
+        self.may_recentre |= not self.stalled % RETRY
         if self.is_full or self.stalled > PATIENCE:
             self._plan_full(min(excess, cost), has_unassigned_price)
             return

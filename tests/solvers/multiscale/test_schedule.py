@@ -120,6 +120,15 @@ def test_recentring_stops_once_it_has_widened_the_gap(excess, goes_on):
     assert plan.may_recentre == goes_on
 
 
+@pytest.mark.parametrize(("progress", "retries"), [(0.9, True), (0.4, False)])
+def test_recentring_is_tried_again_if_the_phases_stall_without_it(progress, retries):
+    plan = schedule.Schedule(goal=0.001, may_recentre=False)
+    for phase in range(schedule.RETRY):
+        assert not plan.may_recentre
+        plan.plan(1.0, 0.2 * progress**phase, False)
+    assert plan.may_recentre == retries
+
+
 def test_a_phase_of_a_small_level_seldom_needs_a_second_visit(stages_run):
     against_scipy(*uniform(2048, dim=3), 1e-4)
     assert stages_run.count(Stage.BID_IN_REGIONS) <= 1.3 * stages_run.count(Stage.AUGMENT)
