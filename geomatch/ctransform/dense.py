@@ -27,8 +27,8 @@ from geomatch_storage.paging import PagedArray
 from geomatch_storage.windows import Window
 
 MAX_QUERIES = 384  # in one product: enough to repay fetching the targets
-MAX_BLOCK = 512  # targets in one product, which then stays in cache
-MAX_BLOCK_BYTES = 4 << 20  # of rounded points in one product
+MAX_BLOCK = 224  # targets in one product. It stays in cache, and its rows do not share cache sets
+MAX_COORDINATES = 1 << 20  # of either factor of one product
 CACHED_BYTES = 256 << 10  # of float64 targets that all queries use in turn
 MAX_TASK_TERMS = 1 << 34  # pairs times coordinates: about half a second with a product
 SURVIVORS = 4  # for each target that is kept; fewer, and they are thinned out too often
@@ -43,7 +43,7 @@ def has_product(metric: Metric) -> bool:
 def query_rows(metric: Metric, targets: int) -> int:
     """The points in a task that passes over so many targets."""
     terms = MAX_TASK_TERMS if has_product(metric) else MAX_TASK_TERMS // 32
-    fitting = min(MAX_BLOCK_BYTES // 4, terms // max(targets, 1)) // metric.dim
+    fitting = min(MAX_COORDINATES, terms // max(targets, 1)) // metric.dim
     return min(MAX_QUERIES, max(16, fitting))
 
 
@@ -184,7 +184,7 @@ class DenseTransform(NamedTuple):
     def _block_rows(self) -> int:
         if not has_product(self.metric):
             return min(max(16, CACHED_BYTES // 8 // self.metric.dim), MAX_BLOCK)
-        return min(max(1, MAX_BLOCK_BYTES // 4 // self.metric.dim // PANEL) * PANEL, MAX_BLOCK)
+        return min(max(1, MAX_COORDINATES // self.metric.dim // PANEL) * PANEL, MAX_BLOCK)
 
     def minima(
         self, window: Window, points: Floats, hints: Indices, effort: Effort, ceiling: float
