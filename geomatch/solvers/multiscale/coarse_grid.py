@@ -95,7 +95,10 @@ def assemble(state: State) -> bool:
             for part in parts:
                 laplacian.add_entries(part, matrix)
 
-    return state.sweep(task, Spans(state.count(state.a), 64 << frames[1]), collect)
+    spans = Spans(state.count(state.a), 64 << frames[1])
+    # A few at a time, since their entries wait in the threads' scratch memory.
+    state.sweep(task, spans[: state.cursor.position + 2 * state.pool.workers], collect)
+    return state.cursor.is_past(spans)
 
 
 def solve(state: State) -> bool:
