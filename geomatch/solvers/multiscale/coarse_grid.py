@@ -31,6 +31,7 @@ from geomatch_storage.windows import Window
 
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
 MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
+FINE = 32  # costs of a short pair. If all rows' increments add up to less, too few rows are torn
 MAX_CELLS = 1024  # the equations then take a few milliseconds
 PROGRESS = 0.7  # of the bidders at the last correction; while more wait, another would do no better
 GAIN = 2.5  # the model holds nearby prices still, so it overrates the flow about this much
@@ -42,7 +43,9 @@ def is_due(state: State) -> bool:
     auction, grid, waiting = auction_of(state), state.coarse_grid, dummies.count_waiting(state)
     if state.metric.dim >= TERMS or auction.waiting.rows < MIN_ROWS or waiting < MIN_BIDDERS:
         return False
-    if state.schedule.has_short_reach:
+    schedule = state.schedule
+    is_fine = schedule.increment * auction.waiting.rows < FINE * min(schedule.mean, schedule.radius)
+    if schedule.has_short_reach or is_fine:
         return False
     # The first correction may free more bidders than it serves.
     has_paid = grid is None or grid.done < 2 or waiting < PROGRESS * grid.waiting

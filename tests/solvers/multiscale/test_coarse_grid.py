@@ -142,6 +142,19 @@ def test_each_digit_of_a_small_eps_takes_about_one_phase(stages_run):
     assert phases_of_finest_level(stages_run) <= 11
 
 
+def test_no_correction_disturbs_the_last_phases_of_a_small_eps(monkeypatch):
+    increments, solve = [], solver.LOOP[Stage.SOLVE_LAPLACIAN]
+
+    def noting(state):
+        increments.append(state.schedule.increment / state.schedule.mean * state.count(state.a))
+        return solve.work(state)
+
+    monkeypatch.setitem(solver.LOOP, Stage.SOLVE_LAPLACIAN, solve._replace(work=noting))
+    monkeypatch.setattr(coarse_grid, "MIN_BIDDERS", 1)
+    certified(*uniform(70_000), 1e-8)
+    assert 5 < min(increments) < 1000
+
+
 def test_a_limit_that_leaves_no_row_out_keeps_the_corrections(stages_run):
     a, b = uniform(40_000)
     options = {"max_distance": 0.04, "unmatched_cost": 40}
