@@ -120,7 +120,8 @@ def solve_if_small(context: Context, space: Space, eps: float) -> Solution | Non
         optimum = solve_matrix(metric, matrix, m, unmatched_cost, MAX_PAIRS, start)
         assert optimum is not None
         partners, _, duals, prices = optimum.assignment
-        start = prices if n == m else None  # a column that stays unpaired must have no price
+        # A column that stays unpaired must have no price.
+        start = prices if n == m and unmatched_cost == np.inf else None
         rows = np.flatnonzero(partners >= 0)
         ends = np.column_stack([labels[0][rows], labels[1][partners[rows]]])
         lengths = np.empty(len(rows))

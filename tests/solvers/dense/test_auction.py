@@ -26,6 +26,7 @@ from tests.support import (
     assert_same_bits,
     certified,
     cost_matrix,
+    limit_against_scipy,
     name_of,
     uniform,
 )
@@ -151,6 +152,15 @@ def test_a_small_problem_takes_more_tries_where_the_bounds_are_coarse(spare, mon
     a, b = normal(60, 60 + spare, seed=5)
     a[:25, 0], b[:28, 0] = a[:25, 0] + 300, b[:28, 0] + 300
     against_scipy(a, b, 1e-9, metric="sqeuclidean")
+
+
+@pytest.mark.parametrize("share", [0.002, 0.01, 0.03, 0.2])
+def test_a_small_problem_that_takes_several_tries_keeps_to_the_unmatched_cost(share, monkeypatch):
+    monkeypatch.setattr(dense, "auction_for", None)
+    for seed in range(10):
+        a, b = normal(40, 40, seed=seed)
+        a[:15, 0], b[:15, 0] = a[:15, 0] + 200, b[:15, 0] + 200
+        limit_against_scipy(a, b, 1e-9, max_distance=np.quantile(cost_matrix(a, b), share))
 
 
 def test_a_small_problem_keeps_the_digits_of_a_pair_whose_square_underflows(monkeypatch):
