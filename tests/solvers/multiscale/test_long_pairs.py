@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
 
+from geomatch.runtime.snapshots import Allocator
 from geomatch.solvers.multiscale import candidates, long_edges, objects, schedule, solver
-from geomatch.solvers.multiscale.auction.graph import DEGREE
+from geomatch.solvers.multiscale.auction.graph import DEGREE, Graph
 from geomatch.solvers.multiscale.state import Stage
+from geomatch_storage.paging import Pager
+from geomatch_storage.windows import Window
 from tests.solvers.multiscale.support import near_copy, phases_of_finest_level
 from tests.support import against_scipy, certified, limit_against_scipy
 
@@ -147,3 +150,12 @@ def test_added_edges_have_their_true_values_beside_far_outliers(monkeypatch):
     after(Stage.ADD_TARGET_EDGES, look, monkeypatch)
     certified(a[:-100], b, metric="sqeuclidean")
     assert max(errors) < 0.01
+
+
+def test_a_row_that_is_offered_more_edges_than_it_can_hold_keeps_its_first():
+    pager, heads = Pager(), np.arange(20, 50, dtype=np.int32)
+    edges = pager.wrap(np.tile(np.r_[np.arange(DEGREE), np.zeros(DEGREE)].astype("i4"), (60, 1)))
+    market = Graph.of(Allocator(pager), edges, 0, 0.1).open_edges(Window(pager))
+    long_edges._add_edges(market, np.zeros_like(heads), heads, np.ones(30))
+    assert edges.read()[0, 0] == 0
+    assert np.isin(heads[: DEGREE - 3], edges.read()[0, :DEGREE]).all()

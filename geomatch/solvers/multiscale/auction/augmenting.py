@@ -33,7 +33,7 @@ from geomatch.solvers.multiscale.auction.shortest_paths import (
 
 @subroutine
 def add_edge(market: Market, bidder: int, item: int, value: float, kept: int) -> int:
-    """Give a bidder an edge that it lacks, in place of the worst that it can spare.
+    """Give a bidder an edge that it lacks, in place of the worst that it can spare, if any.
 
     `kept` has a bit for each edge that is to stay. Returns it with that of this edge, new or not.
     """
@@ -49,7 +49,10 @@ def add_edge(market: Market, bidder: int, item: int, value: float, kept: int) ->
             | (numbers == min_lane(where(is_own, numbers, DEGREE)))
             | (numbers == DEGREE - 1) & (heads == market.stay_out)
         )
-        edge = min_lane(where(is_needed, DEGREE, keys) | numbers) & DEGREE - 1
+        key = min_lane(where(is_needed, DEGREE, keys) | numbers)
+        if key >= DEGREE:
+            return kept
+        edge = key & DEGREE - 1
         cost = np.float32(min(max(value, 0.0), MAX_COST) - row(market.rises, item, 1)[0])
         edges[edge], pointer(edges, DEGREE)[edge] = item, reinterpret(cost, np.int32)
     return int(kept | 1 << edge)
