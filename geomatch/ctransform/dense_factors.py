@@ -5,7 +5,7 @@ inequality, the true one differs from it by at most the two distances that the p
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,18 +14,16 @@ from geomatch.ctransform.interface import Floats
 from geomatch.kernels.jit import inline, kernel, read_only, shared
 from geomatch.kernels.metrics import LANES
 from geomatch.kernels.simd import (
-    Lanes,
     absolute,
     convert,
-    lane,
     load,
     maximum,
     min_lane,
     pointer,
-    primitive,
     reinterpret,
     splat,
     store,
+    sum_lanes,
 )
 
 Words = NDArray[np.int32]  # each holds two coordinates
@@ -73,22 +71,6 @@ def error_share(dim: int) -> float:
     return 1.01 * (dim // (2 * DEPTH) + 2) * 2.0**-24
 
 
-@primitive
-def _as_words(_: Any, vector: Any) -> Any:
-    result = type(vector)(type(vector.dtype)("int32"), vector.lanes // 2)
-    return result(vector), lambda context, builder, s, args: builder.bitcast(
-        args[0], context.get_value_type(result)
-    )
-
-
-@inline
-def _total(values: Lanes) -> float:
-    total = 0.0
-    for k in range(LANES):
-        total += lane(values, k)
-    return total
-
-
 @inline
 def _finest_scale(offsets: Floats) -> float:
     longest, largest = 0.0, splat(0.0, LANES)
@@ -97,7 +79,7 @@ def _finest_scale(offsets: Floats) -> float:
         for at in range(start, min(start + 2 * DEPTH, len(offsets)), LANES):
             some = load(offsets, at, LANES)
             sums, largest = sums + some * some, maximum(absolute(some), largest)
-        longest = max(longest, _total(sums))
+        longest = max(longest, sum_lanes(sums))
     return max(
         math.sqrt(longest) / _MAX_LENGTH, -min_lane(0.0 - largest) / _MAX_COORDINATE, _MIN_SCALE
     )
@@ -121,13 +103,15 @@ def _round(
             shifted = exact + _ROUNDER
             whole = shifted - _ROUNDER
             squares, misses = squares + whole * whole, misses + (exact - whole) * (exact - whole)
-            store(rounded, at // 2, _as_words(convert(reinterpret(shifted, np.int64), np.int16)))
+            integers = convert(reinterpret(shifted, np.int64), np.int16)
+            store(rounded, at // 2, reinterpret(integers, np.int32))
         out = pointer(into.points, (index - index % together) * width + index % together)
         for word in range(width):
             out[word * together] = rounded[word]
-        into.squares[index] = _total(squares) * (1 - error_share(dim)) * scale * scale
+        into.squares[index] = sum_lanes(squares) * (1 - error_share(dim)) * scale * scale
         # The margin is for float64's rounding of `exact`, whose length is under 2^20.
-        into.scales[index], into.errors[index] = scale, (math.sqrt(_total(misses)) + 2**-28) * scale
+        into.errors[index] = (math.sqrt(sum_lanes(misses)) + 2**-28) * scale
+        into.scales[index] = scale
 
 
 def words_of(dim: int) -> int:

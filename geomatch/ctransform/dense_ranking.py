@@ -17,6 +17,7 @@ from geomatch.kernels.simd import (
     pointer,
     splat,
     store,
+    sum_lanes,
     where,
 )
 
@@ -67,12 +68,10 @@ def insert(ranking: Ranking, index: int, target: int, cost: float, key: float) -
 @inline
 def _count_at_most(values: Memory, count: int, bound: float) -> int:
     """`values` is padded with inf to a multiple of `LANES`."""
-    found, total = splat(0, LANES), 0
+    found = splat(0, LANES)
     for at in range(0, count, LANES):
         found += where(load(values, at, LANES) <= bound, 1, 0)
-    for k in range(LANES):
-        total += lane(found, k)
-    return total
+    return int(sum_lanes(found))
 
 
 @subroutine

@@ -5,6 +5,7 @@ Arithmetic and comparison operators work on vectors, and a scalar stands for all
 Memory is a C-contiguous array or a `scratch` pointer, addressed by flat index.
 """
 
+import functools
 import importlib
 import operator
 from collections.abc import Callable
@@ -274,6 +275,17 @@ def min_lane(_: Any, vector: Any) -> Any:
 
 
 @primitive
+def sum_lanes(_: Any, vector: Any) -> Any:
+    """The numbers of a vector, added from the first on."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        values = (builder.extract_element(args[0], _I32(k)) for k in range(vector.lanes))
+        return functools.reduce(builder.fadd if vector.is_float else builder.add, values)
+
+    return vector.dtype(vector), emit
+
+
+@primitive
 def any_lane(_: Any, mask: Any) -> Any:
     """Whether a mask has a lane set."""
     bits = ir.IntType(mask.lanes)
@@ -304,8 +316,10 @@ def count_bits(_: Any, bits: Any) -> Any:
 
 @primitive
 def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
-    """The same bits, of a vector or a scalar, as another type of the same width."""
-    result = _Vector(dtype.dtype, value.lanes) if isinstance(value, _Vector) else dtype.dtype
+    """The same bits as another type. A vector has as many lanes as they fill."""
+    result = dtype.dtype
+    if isinstance(value, _Vector):
+        result = _Vector(result, value.lanes * value.dtype.bitwidth // result.bitwidth)
     return result(value, dtype), lambda context, builder, s, args: builder.bitcast(
         args[0], context.get_value_type(result)
     )
