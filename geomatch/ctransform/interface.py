@@ -21,8 +21,8 @@ class Effort(NamedTuple):
 
     Targets that could improve on a value by less than `tolerance` may be passed over. With
     `keeps`, the best few targets are kept, and looked for up to `margin` above the best. Only so
-    many `ranks` of them need be. A search of a tree goes outwards from its hint. If it has scanned
-    `most_scans` leaves for a packet, it stops and proves nothing: the floors are zero.
+    many `ranks` of them need be. A packet that searches a tree alone goes outwards from its hint.
+    Once it has scanned `most_scans` leaves, it stops and proves nothing: the floors are zero.
     """
 
     tolerance: float

@@ -4,32 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geomatch.ctransform import shortlist
 from geomatch.ctransform.bounds import is_far
 from geomatch.ctransform.dual_tree import (
     GROUP,
     ROOM,
     Listing,
     Wanted,
-    leaves_of,
+    add_leaves,
     list_leaves,
     suits,
 )
+from geomatch.ctransform.frame import ORIGINS, Frame, frame_at
 from geomatch.ctransform.interface import FORBIDDEN, Effort, Floats, Indices, Minima
-from geomatch.ctransform.nodes import Tree, node_width
+from geomatch.ctransform.nodes import FANOUT, Tree, node_width
 from geomatch.ctransform.search import (
     INDEX_MASK,
     KEPT_LANES,
     Found,
     Query,
-    Scope,
-    begin,
     cost_and_price,
     salt_from,
     search,
-    sought,
+)
+from geomatch.ctransform.shortlist import (
+    FIELDS,
+    MAX_LEAVES,
+    Shortlist,
 )
 from geomatch.kernels.jit import inline, kernel
-from geomatch.kernels.metrics import LANES, PACKET, RUN, Metric
+from geomatch.kernels.metrics import LANES, PACKET, RUN, RUN_BITS, Metric
 from geomatch.kernels.paged import row
 from geomatch.kernels.simd import (
     Lanes,
@@ -37,11 +41,12 @@ from geomatch.kernels.simd import (
     absolute,
     any_lane,
     convert,
-    count_bits,
     count_up,
     gather,
     lane,
+    lane_bits,
     load,
+    lowest_bit,
     maximum,
     min_lane,
     minimum,
@@ -53,11 +58,10 @@ from geomatch.kernels.simd import (
     where,
 )
 
-NEAR = 2  # the depth of the node that is searched first if targets are kept; else it is a leaf
-# A packet may need so many nodes of a depth, and more for each leaf that the last ones scanned.
-MIN_NODES, NODES_A_SCAN = 32, 4
-PAUSE = 8  # groups, from one whose packets mostly needed more, to the next try
-_PACKETS, _KEYS = LANES * PACKET, LANES * KEPT_LANES
+# A packet may need so many nodes of a depth, and more for each leaf that searches have scanned.
+MIN_NODES, NODES_A_SCAN = 48, 4
+PAUSE = 8  # groups, from one whose packets mostly needed a search, to the next try
+_PACKETS, _FIELDS, _LEAVES = LANES * PACKET, LANES * FIELDS, LANES * MAX_LEAVES
 
 
 @inline
@@ -78,14 +82,16 @@ def _all_equal(packet: Memory, point: Memory, dim: int) -> bool:
 
 
 class _Group(NamedTuple):
-    """Room for the packets that are searched together, and for the leaves that they need."""
+    """Room for the packets that go together, their shortlists, and the leaves that they need."""
 
     packets: Memory
     starts: Memory
-    keys: Memory
     known: Memory
+    keys: Memory
+    fields: Memory
+    leaves: Memory
+    counts: Memory
     limits: Memory
-    scans: Memory
     listed: Memory
 
 
@@ -104,29 +110,69 @@ def _take_hints(
 @inline
 def _query_at(first: int, dim: int, group: _Group) -> Query:
     own = first % GROUP // LANES
-    packet, keys = pointer(group.packets, own * dim * LANES), pointer(group.keys, own * KEPT_LANES)
-    known = load(group.known, own * LANES, LANES)
-    return Query(packet, known, group.starts[own], salt_from(first), keys)
+    packet, known = pointer(group.packets, own * dim * LANES), load(group.known, own * LANES, LANES)
+    return Query(packet, known, group.starts[own], salt_from(first), group.keys)
 
 
 @inline
-def _search_near(
-    metric: Metric, tree: Tree, effort: Effort, first: int, group: _Group, into: Minima
-) -> int:
-    """Begin each packet's search, and note how high it must look. Returns the depth searched.
+def _shortlist(frame: Frame, group: _Group, own: int) -> Shortlist:
+    fields, leaves = pointer(group.fields, own * FIELDS), pointer(group.leaves, own * MAX_LEAVES)
+    return Shortlist(frame, fields, leaves)
 
-    The output holds what was found meanwhile.
-    """
-    near = Scope(-1, NEAR if effort.keeps and effort.margin else 0, group.listed, 0)
+
+@inline
+def _near_leaves(tree: Tree, hinted: Lanes, keeps: bool, into: Memory) -> int:
+    """Those of a packet's hints, and if they are too few to keep from, the first one's siblings."""
+    count, leaves = 0, hinted >> RUN_BITS
+    for k in range(LANES):
+        into[count] = lane(leaves, k)
+        count += lowest_bit(lane_bits(leaves == into[count])) == k
+    if keeps and count < FANOUT:
+        first = into[0] & -FANOUT
+        for leaf in range(first, min(first + FANOUT, tree.sizes[0])):
+            into[count] = leaf
+            count += not any_lane(leaves == leaf)
+    return count
+
+
+@inline
+def _scan_near(
+    metric: Metric,
+    tree: Tree,
+    effort: Effort,
+    first: int,
+    hints: Indices,
+    group: _Group,
+    frame: Frame,
+) -> None:
+    """Begin each packet's shortlist, and note how high it must still look."""
     for own in range(LANES):
-        at = first + own * LANES
-        query = _query_at(at, metric.dim, group)
-        found = search(metric, tree, effort, query, near, begin(query), -np.inf)
-        store(into.best, at, found.best)
-        store(into.floors, at, found.floor)
-        store(group.limits, own * LANES, minimum(sought(effort, query, found.best), FORBIDDEN))
-        group.scans[own] = found.scans
-    return near.stop
+        at, short = first + own * LANES, _shortlist(frame, group, own)
+        query, hinted = _query_at(at, metric.dim, group), load(hints, at, LANES)
+        hinted = where(hinted < 0, query.start, hinted)
+        group.counts[own] = count = _near_leaves(tree, hinted, effort.keeps, short.leaves)
+        shortlist.clear(metric, query, short)
+        shortlist.scan(metric, tree, effort, query, short, 0, count)
+        store(group.limits, own * LANES, shortlist.limits(effort, short))
+
+
+@inline
+def _scan_rest(
+    metric: Metric,
+    tree: Tree,
+    effort: Effort,
+    first: int,
+    group: _Group,
+    frame: Frame,
+    listing: Listing,
+) -> tuple[bool, Found]:
+    """Scan the other leaves that are listed for a packet. Returns whether that settles it."""
+    query, own = _query_at(first, metric.dim, group), first % GROUP // LANES
+    short, near = _shortlist(frame, group, own), group.counts[own]
+    count = add_leaves(listing, own, short.leaves, near)
+    shortlist.scan(metric, tree, effort, query, short, near, count)
+    floor = load(group.limits, own * LANES, LANES) + lane(listing.least, own)
+    return shortlist.settle(metric, tree, effort, query, short, floor)
 
 
 @inline
@@ -141,35 +187,6 @@ def _write(metric: Metric, query: Query, found: Found, first: int, into: Minima)
         store(into.values, at, key + query.known)
 
 
-@inline
-def _search_rest(
-    metric: Metric,
-    tree: Tree,
-    effort: Effort,
-    first: int,
-    done: int,
-    group: _Group,
-    listing: Listing,
-    proven: float,
-    into: Minima,
-) -> Found:
-    """Finish the search of a packet that has `done` a depth, or -1."""
-    query, own = _query_at(first, metric.dim, group), first % GROUP // LANES
-    leaves, stop, count = scratch(np.int64, ROOM), len(tree.sizes) - 1, 0
-    if done < 0:
-        best, floor, scans = begin(query)
-    else:
-        best, floor = load(into.best, first, LANES), load(into.floors, first, LANES)
-        scans = group.scans[own]
-    if listing.served >> own & 1:
-        stop, count = done, leaves_of(listing, own, query.start // RUN, done, leaves)
-        floor = minimum(floor, load(group.limits, own * LANES, LANES) + lane(listing.least, own))
-    scope = Scope(done, stop, leaves, count)
-    found = search(metric, tree, effort, query, scope, Found(best, floor, scans), proven)
-    _write(metric, query, found, first, into)
-    return found
-
-
 @kernel
 def find_minima(
     metric: Metric,
@@ -182,21 +199,24 @@ def find_minima(
 ) -> None:
     """Fill in the least values of some points.
 
-    Each packet of a group first searches near its start. The leaves that may still matter are then
-    listed for all at once. A packet that would need too many of them goes on alone.
+    Each packet of a group first scans the leaves of its hints. The others that may still matter are
+    then listed for all at once. A packet that this does not settle searches the tree alone.
     """
     group = _Group(
         packets=scratch(np.float64, _PACKETS),
         starts=scratch(np.int64, LANES),
-        keys=scratch(np.float64, _KEYS),
         known=scratch(np.float64, GROUP),
+        keys=scratch(np.float64, KEPT_LANES),
+        fields=scratch(np.float32, _FIELDS),
+        leaves=scratch(np.int32, _LEAVES),
+        counts=scratch(np.int64, LANES),
         limits=scratch(np.float64, GROUP),
-        scans=scratch(np.int64, LANES),
         listed=scratch(np.int64, ROOM),
     )
+    frame = Frame(scratch(np.float64, ORIGINS), 0.0, 0.0, 0.0, 0.0, 0.0)
     dim, proven, pause, scans = metric.dim, -np.inf, 0, 0
     for start in range(0, len(points), GROUP):
-        stop, done = min(start + GROUP, len(points)), -1
+        stop = min(start + GROUP, len(points))
         listing, is_joint = Listing(group.listed, 0, 0, splat(0.0, LANES)), stop - start == GROUP
         for first in range(start, stop, LANES):
             packet, own = pointer(group.packets, (first - start) * dim), (first - start) // LANES
@@ -206,20 +226,28 @@ def find_minima(
             is_joint &= group.starts[own] >= 0
         rows, last = pointer(points, start * dim), pointer(group.packets, (GROUP - LANES) * dim)
         if is_joint and pause <= 0 and suits(metric, tree) and not _all_equal(last, rows, dim):
-            done = _search_near(metric, tree, effort, start, group, into)
+            frame = frame_at(metric, tree, rows, group.starts[0], frame.origins)
+            _scan_near(metric, tree, effort, start, hints, group, frame)
             leaf = row(tree.nodes, group.starts[0] // RUN, node_width(dim))
-            most = MIN_NODES + NODES_A_SCAN * scans // LANES
+            most = min(MIN_NODES + NODES_A_SCAN * scans, MAX_LEAVES - 2 * LANES)
             wanted = Wanted(effort.tolerance, most, is_far(dim, group.packets, leaf))
-            listing = list_leaves(metric, tree, rows, group.limits, wanted, group.listed)
-            pause = PAUSE if 2 * count_bits(listing.served) < LANES else 0
-        pause, scans = pause - 1, 0
+            listing = list_leaves(metric, tree, frame, rows, group.limits, wanted, group.listed)
+            pause = PAUSE + 1
+        settled = 0
         for first in range(start, stop, LANES):
+            query = _query_at(first, dim, group)
             # Equal points are neighbours in kd order, and need not each search the whole tree.
-            before = pointer(points, max(first - 1, 0) * dim)
-            if not _all_equal(pointer(group.packets, (first - start) * dim), before, dim):
+            if not _all_equal(query.packet, pointer(points, max(first - 1, 0) * dim), dim):
                 proven = -np.inf
-            found = _search_rest(metric, tree, effort, first, done, group, listing, proven, into)
-            proven, scans = lane(found.floor, LANES - 1), scans + found.scans
+            is_settled, found = False, Found(query.known, query.known, 0)
+            if listing.served >> (first - start) // LANES & 1:
+                is_settled, found = _scan_rest(metric, tree, effort, first, group, frame, listing)
+            if not is_settled:
+                found = search(metric, tree, effort, query, proven)
+                scans = (3 * scans + found.scans + 2) // 4
+            _write(metric, query, found, first, into)
+            proven, settled = lane(found.floor, LANES - 1), settled + is_settled
+        pause = pause - 1 if 2 * settled < LANES else 0
 
 
 @kernel

@@ -12,7 +12,6 @@ from geomatch.ctransform.bounds import (
     is_beyond_limit,
     is_far,
 )
-from geomatch.ctransform.dual_tree import MAX_DIMENSIONS
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
 from geomatch.ctransform.leaves import scan_leaf
 from geomatch.ctransform.nodes import CHEAPEST, FANOUT, NO_CHILD, Tree, child_at, node_width
@@ -52,7 +51,6 @@ from geomatch.kernels.simd import (
 KEPT_LANES = KEPT * LANES
 INDEX_MASK = (1 << 31) - 1
 _KEY_ERROR = 2.0**-20  # relative, from the index in its low bits
-_COPIES = RUN * node_width(MAX_DIMENSIONS)
 _STACK = 64  # three siblings wait at each of at most 14 depths
 _STACK_LANES = _STACK * LANES
 
@@ -71,20 +69,8 @@ class Query(NamedTuple):
     keys: Memory
 
 
-class Scope(NamedTuple):
-    """The start's node of depth `stop`, and then so many other `leaves`.
-
-    Its node of depth `done` has been searched before, unless that is -1.
-    """
-
-    done: int
-    stop: int
-    leaves: Memory
-    size: int
-
-
 class Found(NamedTuple):
-    """For each lane, the best value seen and a floor under the scopes so far. It counts leaves."""
+    """For each lane, the best value seen and a floor under all values. It counts leaves."""
 
     best: Lanes
     floor: Lanes
@@ -116,21 +102,39 @@ def _worst_key(query: Query, ranks: int) -> Lanes:
 
 
 @inline
+def _key(query: Query, values: Lanes, targets: Lanes) -> Lanes:
+    bits = reinterpret(values - query.known, np.int64)
+    return reinterpret(bits & ~INDEX_MASK | (query.salt ^ targets), np.float64)
+
+
+@inline
+def _insert(keys: Memory, key: Lanes) -> None:
+    for at in range(0, KEPT_LANES, LANES):
+        held = load(keys, at, LANES)
+        store(keys, at, minimum(key, held))
+        key = maximum(key, held)
+
+
+@inline
+def keep_one(query: Query, values: Lanes, targets: Lanes, count: int) -> None:
+    """Merge a target into each lane's `count` sorted keys. It is quickest if it comes last."""
+    key = _key(query, values, targets)
+    if count < KEPT and not (count and any_lane(key < _worst_key(query, count))):
+        store(query.keys, count * LANES, key)
+    else:
+        _insert(query.keys, key)
+
+
+@inline
 def _keep(query: Query, ranks: int, values: Memory, first: int, places: Memory, count: int) -> None:
     """Merge points of a leaf into each lane's sorted keys."""
-    _, known, _, salt, kept = query
     worst, passed = _worst_key(query, ranks), 0
     for k in range(count):
-        bits = reinterpret(load(values, k * LANES, LANES) - known, np.int64)
-        key = reinterpret(bits & ~INDEX_MASK | (salt ^ first + places[k]), np.float64)
+        key = _key(query, load(values, k * LANES, LANES), first + places[k])
         store(values, passed * LANES, key)
         passed += any_lane(key < worst)
     for k in range(passed):
-        key = load(values, k * LANES, LANES)
-        for at in range(0, KEPT_LANES, LANES):
-            held = load(kept, at, LANES)
-            store(kept, at, minimum(key, held))
-            key = maximum(key, held)
+        _insert(query.keys, load(values, k * LANES, LANES))
 
 
 @inline
@@ -139,15 +143,6 @@ def _may_meet_limit(tree: Tree, node: int, width: int, values: Lanes) -> bool:
     return tree.limit < np.inf and any_lane(
         values > tree.limit + row(tree.nodes, node, width)[CHEAPEST]
     )
-
-
-@inline
-def _copy_leaves(tree: Tree, width: int, numbers: Memory, count: int, into: Memory) -> None:
-    """So that they lie side by side, as siblings do."""
-    for k in range(count):
-        leaf = row(tree.nodes, numbers[k], width)
-        for field in range(width):
-            into[k * width + field] = leaf[field]
 
 
 @inline
@@ -167,28 +162,19 @@ def sought(effort: Effort, query: Query, best: Lanes) -> Lanes:
 
 
 @subroutine
-def search(
-    metric: Metric,
-    tree: Tree,
-    effort: Effort,
-    query: Query,
-    scope: Scope,
-    found: Found,
-    proven: float,
-) -> Found:
-    """Go on to search a scope: outwards from the start, or with none down from the root.
+def search(metric: Metric, tree: Tree, effort: Effort, query: Query, proven: float) -> Found:
+    """Search outwards from the start, or with none down from the root.
 
     `proven` is a floor for all the lanes from an earlier search, or minus infinity.
     """
-    (packet, known, start, _, _), (best, floor, scans) = query, found
-    width, top, (climbed, stop, leaves, left) = node_width(metric.dim), len(tree.sizes) - 1, scope
+    (packet, known, start, _, _), (best, floor, scans) = query, begin(query)
+    width, top, climbed = node_width(metric.dim), len(tree.sizes) - 1, -1
     waiting, bounds = scratch(np.int64, _STACK), scratch(np.float64, _STACK_LANES)
     urgency, values = scratch(np.float64, _STACK), scratch(np.float64, RUN_COSTS)
-    copies, places = scratch(np.float64, _COPIES), scratch(np.int64, RUN)
+    places, cut = scratch(np.int64, RUN), best
     ratio, refines = least_ratio(metric), metric.kind in (MINKOWSKI, HAVERSINE)
     is_long, size = refines or metric.kind == EUCLIDEAN, 0
     is_long &= is_far(metric.dim, packet, row(tree.nodes, max(start, 0) // RUN, width))
-    cut = sought(effort, query, best) - effort.tolerance if scans else best
     while not scans or any_lane(best - 2 * effort.tolerance > proven):
         while size and not any_lane(load(bounds, (size - 1) * LANES, LANES) < cut):
             size -= 1
@@ -201,12 +187,10 @@ def search(
         elif climbed < 0:
             climbed = top if start < 0 else 0
             depth, node, skipped = climbed, max(start, 0) // RUN, NO_CHILD
-        elif climbed < stop:
+        elif climbed < top:
             searched = start // RUN >> 2 * climbed
             climbed += 1
             depth, node, skipped = climbed, searched // FANOUT, searched % FANOUT
-        elif left:
-            depth, node, skipped = -1, 0, RUN
         else:
             return Found(best, maximum(minimum(best, floor), minimum(best, proven)), scans)
         if depth == 0:
@@ -222,26 +206,15 @@ def search(
             cut, scans = sought(effort, query, best) - effort.tolerance, scans + 1
         else:
             bottom, first = size, node * FANOUT
-            if depth < 0:
-                children, count = copies, min(left, RUN)
-                left, numbers = left - count, pointer(leaves, left - count)
-                _copy_leaves(tree, width, numbers, count, copies)
-            else:
-                children, numbers = row(tree.nodes, tree.starts[depth - 1] + first, width), places
-                count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
-                for k in range(FANOUT):
-                    numbers[k] = first + child_at(k, skipped)
+            children = row(tree.nodes, tree.starts[depth - 1] + first, width)
+            count = min(FANOUT, tree.sizes[depth - 1] - first) - (skipped != NO_CHILD)
             siblings = Siblings(children, count, skipped)
             if is_long:
                 bounds_from_afar(metric.dim, ratio, packet, siblings, values)
             else:
                 first_bounds(metric, ratio, packet, siblings, values)
-            may_be_beyond = _may_meet_limit(
-                tree,
-                tree.starts[top] if depth < 0 else tree.starts[depth] + node,
-                width,
-                maximum(cut, best),
-            )
+            parent = tree.starts[depth] + node
+            may_be_beyond = _may_meet_limit(tree, parent, width, maximum(cut, best))
             if refines or may_be_beyond:  # apart, which keeps the usual loop short
                 for k in range(count):
                     bound = load(values, k * LANES, LANES)
@@ -255,16 +228,16 @@ def search(
                         bound = where(is_beyond, np.inf, bound)
                     store(values, k * LANES, bound)
             for k in range(count):
-                bound, child = load(values, k * LANES, LANES), numbers[k]
+                bound, child = load(values, k * LANES, LANES), first + child_at(k, skipped)
                 if not any_lane(bound < cut):
                     floor = minimum(bound, floor)
                     continue
                 promise, at = min_lane(bound - cut), size
-                while at > bottom and depth > 0 and urgency[at - 1] < promise:
+                while at > bottom and urgency[at - 1] < promise:
                     urgency[at], waiting[at] = urgency[at - 1], waiting[at - 1]
                     store(bounds, at * LANES, load(bounds, (at - 1) * LANES, LANES))
                     at -= 1
-                urgency[at], waiting[at] = promise, child << 4 | max(depth - 1, 0)
+                urgency[at], waiting[at] = promise, child << 4 | depth - 1
                 store(bounds, at * LANES, bound)
                 size += 1
     return Found(best, minimum(best, proven), scans)

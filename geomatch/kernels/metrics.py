@@ -31,7 +31,8 @@ from geomatch.options import MAX_TREE_DIMENSIONS
 
 LANES = 8
 PACKET = MAX_TREE_DIMENSIONS * LANES
-RUN = 16  # points costed at once
+RUN_BITS = 4
+RUN = 1 << RUN_BITS  # points costed at once
 RUN_COSTS = RUN * LANES
 _ABREAST = 4  # points whose sums fit in the registers of AVX2
 WIDE = _ABREAST * LANES

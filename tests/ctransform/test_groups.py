@@ -8,20 +8,13 @@ import pytest
 
 from geomatch.ctransform import dual_tree
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
-from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.geometry.costs import Space
-from geomatch.runtime.sweeps import Cursor
-from geomatch.runtime.tasks import WorkerPool
-from geomatch_storage.paging import Pager
+from tests.ctransform.support import GROUP_CASES, minima_of, price_tree
 from tests.support import in_kd_order, uniform
 
 COUNT = 12 * dual_tree.GROUP + 13
-CASES = [
-    *itertools.product(("euclidean", "sqeuclidean", "cityblock"), (2, 3)),
-    ("haversine", 2),
-]
 pytestmark = [
-    pytest.mark.parametrize(("metric", "dim"), CASES),
+    pytest.mark.parametrize(("metric", "dim"), GROUP_CASES),
     pytest.mark.parametrize("shift", [0, 20]),
 ]
 
@@ -44,18 +37,13 @@ class Neighbours:
         self.noise = np.sort(costs)[:, 1].mean() / (50 if shift else 2)
         prices = far.max() - far + self.noise * rng.random(len(order))
         limit = np.quantile(costs, share_allowed) if share_allowed else math.inf
-        self.values, pager = np.where(costs > limit, FORBIDDEN, costs + prices), Pager()
+        self.values, self.metric = np.where(costs > limit, FORBIDDEN, costs + prices), space.metric
         hints = np.argsort(self.values)[np.arange(COUNT), rng.integers(3, size=COUNT)]
         hints[::97], hints[::89], hints[200:216] = 0, -1, -1
-        self.hints, nodes = hints.astype(np.int32), allocate_nodes(pager, len(b), space.metric.dim)
-        self.tree = PriceTree(space.metric, pager.wrap(b), pager.wrap(prices), nodes, limit)
-        self.pool, cursor = WorkerPool(pager, 1), Cursor()
-        while not self.tree.update(self.pool, cursor):
-            pass
+        self.hints, self.tree = hints, price_tree(space, b, prices, limit)
 
     def minima(self, effort, ceiling=math.inf):
-        found = self.tree.minima(self.pool.window(), self.a, self.hints, effort, ceiling)
-        return type(found)(*(field[..., :COUNT] for field in found))
+        return minima_of(self.tree, self.a[:COUNT], self.hints, effort, ceiling)
 
 
 def test_the_search_brackets_the_true_minimum(metric, dim, shift):
@@ -64,7 +52,7 @@ def test_the_search_brackets_the_true_minimum(metric, dim, shift):
     for tolerance, keeps in itertools.product((0.0, near.noise), (False, True)):
         found = near.minima(Effort(tolerance, 0.0, keeps))
         assert (found.floors <= least).all()
-        assert (found.floors >= least * (1 - 1e-12) - tolerance - 2 * near.tree.metric.noise).all()
+        assert (found.floors >= least * (1 - 1e-12) - tolerance - 2 * near.metric.noise).all()
 
 
 @pytest.mark.parametrize(("margin", "ranks"), [(0.5, KEPT), (math.inf, KEPT), (math.inf, 3)])

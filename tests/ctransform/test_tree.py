@@ -6,11 +6,8 @@ import numpy as np
 import pytest
 
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
-from geomatch.ctransform.tree import PriceTree, allocate_nodes
 from geomatch.geometry.costs import Space
-from geomatch.runtime.sweeps import Cursor
-from geomatch.runtime.tasks import WorkerPool
-from geomatch_storage.paging import Pager
+from tests.ctransform.support import minima_of, price_tree
 from tests.support import METRICS, in_kd_order, name_of, uniform
 
 CASES = [options | {"dim": 2} for options in METRICS]
@@ -31,21 +28,15 @@ class Priced:
         a, b = uniform(COUNT, 17_008, case["dim"])
         self.a, b = (in_kd_order(space.embed(side))[0] for side in (30 * a, 30 * b + shift))
         costs = np.array([space.lengths(point[None], b) for point in self.a])
-        self.scale, self.metric, pager = costs[0].mean(), space.metric, Pager()
+        self.scale, self.metric = costs[0].mean(), space.metric
         noise = 0.01 * self.scale * np.random.default_rng(0).random(len(b))
         prices = costs[0].max() - costs[0] + noise
         limit = np.quantile(costs, share_allowed) if share_allowed else math.inf
         self.values = np.where(costs > limit, FORBIDDEN, costs + prices)
-        nodes = allocate_nodes(pager, len(b), self.metric.dim)
-        self.tree = PriceTree(self.metric, pager.wrap(b), pager.wrap(prices), nodes, limit)
-        self.pool, cursor = WorkerPool(pager, 1), Cursor()
-        while not self.tree.update(self.pool, cursor):
-            pass
+        self.tree, self.pool = price_tree(space, b, prices, limit)
 
     def minima(self, effort, hint=0, ceiling=math.inf):
-        hints = np.full(COUNT, hint, np.int32)
-        found = self.tree.minima(self.pool.window(), self.a, hints, effort, ceiling)
-        return type(found)(*(field[..., :COUNT] for field in found))
+        return minima_of((self.tree, self.pool), self.a, np.full(COUNT, hint), effort, ceiling)
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)

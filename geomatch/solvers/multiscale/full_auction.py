@@ -14,8 +14,6 @@ from geomatch.ctransform.search import (
     INDEX_MASK,
     KEPT_LANES,
     Query,
-    Scope,
-    begin,
     cost_and_price,
     salt_from,
     search,
@@ -63,8 +61,7 @@ def _bid(
         present = lane(cost + price, 0)
         known = splat(min(present, side.ceiling), LANES)
         query = Query(packet, known, hint, salt, keys)
-        whole = Scope(-1, len(tree.sizes) - 1, scratch(np.int64, 1), 0)
-        best = lane(search(metric, tree, effort, query, whole, begin(query), -np.inf).best, 0)
+        best = lane(search(metric, tree, effort, query, -np.inf).best, 0)
         if is_assigned:
             if present - best <= 2 * side.increment:
                 continue

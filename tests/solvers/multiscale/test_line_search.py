@@ -48,7 +48,8 @@ def test_on_a_thin_curve_steps_are_cut_and_no_bidder_keeps_a_poor_object(options
 
     after(Stage.TAKE_STEP, look_before, monkeypatch)
     after(Stage.RELEASE, look_afterwards, monkeypatch)
-    certified(*thin_curve(60_000), **options)
+    for count in 50_000, 60_000, 70_000:  # how steep the corrections of one get is by chance
+        certified(*thin_curve(count), **options)
     assert min(steps) < 1
     assert max(afterwards) < 1.01 * line_search.MAX_SLACK < max(before) / 10
 

@@ -7,7 +7,7 @@ import pytest
 
 from geomatch.geometry.truncation import Truncation
 from geomatch.runtime.snapshots import ABSENT
-from geomatch.solvers.multiscale import pricing, schedule, solver, tail
+from geomatch.solvers.multiscale import phases, pricing, schedule, solver, tail
 from geomatch.solvers.multiscale.state import Stage, State, Totals
 from tests.support import against_scipy, certified, uniform
 
@@ -39,8 +39,16 @@ def test_a_level_that_inherits_a_small_gap_is_priced_once_and_keeps_no_edges(sea
 def test_a_search_that_was_too_loose_is_repeated_before_any_phase(searches, monkeypatch):
     monkeypatch.setattr(schedule, "AIM", 1000)
     monkeypatch.setattr(schedule, "MAX_TOLERANCE", 1000)
+    before_phases, open_auction = [], phases.open_auction
+
+    def noting(state):
+        before_phases.extend([] if state.level else [len(searches)])
+        return open_auction(state)
+
+    monkeypatch.setattr(phases, "open_auction", noting)
     against_scipy(*far_apart(2400))
-    assert [effort.keeps for effort in searches] == [False, True]
+    assert min(before_phases, default=2) == 2
+    assert [effort.keeps for effort in searches[:2]] == [False, True]
     assert searches[1].tolerance < searches[0].tolerance
 
 
