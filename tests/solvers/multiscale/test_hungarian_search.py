@@ -9,8 +9,8 @@ from geomatch.geometry.costs import Space
 from geomatch.runtime.snapshots import Allocator
 from geomatch.runtime.sweeps import Cursor
 from geomatch.runtime.tasks import WorkerPool
-from geomatch.solvers.multiscale.auction import dense_edges, hungarian_search, regions
-from geomatch.solvers.multiscale.auction.graph import DEGREE, Auction, Graph
+from geomatch.solvers.multiscale.auction import augmenting, dense_edges, hungarian_search, regions
+from geomatch.solvers.multiscale.auction.graph import DEGREE, RELEASE_SLACK, Auction, Graph
 from geomatch.solvers.multiscale.auction.radix_heap import FAR
 from geomatch.solvers.multiscale.auction.shortest_paths import STEPS
 from geomatch_storage.paging import Pager
@@ -23,13 +23,14 @@ LANDMARKS, HEADS = np.arange(40, 680, 4, "i4"), np.arange(3, COUNT, 11, "i4")
 class Ring:
     """Bidders own the objects of their numbers, and have edges of whole lengths to those nearby."""
 
-    def __init__(self, scale, limit):
+    def __init__(self, scale, limit, sources=SOURCES, free=FREE):
+        self.sources = sources
         rng, self.pager = np.random.default_rng(0), Pager()
         offsets = [[0, *rng.permutation(np.r_[-12:0, 1:13])[: DEGREE - 1]] for _ in range(COUNT)]
         self.owners = np.arange(COUNT)
-        self.owners[SOURCES], self.owners[FREE] = FREE, -1
+        self.owners[sources], self.owners[free] = free, -1
         own = np.arange(COUNT)
-        own[FREE] = SOURCES
+        own[free] = sources
         heads = (own[:, None] + offsets) % COUNT
         costs = rng.integers(0, scale, heads.shape) * (np.arange(DEGREE) > 0)
         edges = np.hstack([heads.astype("i4"), costs.astype("f4").view("i4")])
@@ -38,7 +39,7 @@ class Ring:
         self.costs = np.full((COUNT, COUNT), np.inf)
         self.costs[np.arange(COUNT)[:, None], heads] = costs
 
-        rows = np.r_[LANDMARKS, SOURCES[::-1]]
+        rows = np.r_[LANDMARKS, sources[::-1]]
         starts, ends = (rng.integers(0, scale, (COUNT, 2)).astype(float) for _ in "ab")
         far = cdist(starts[rows], ends[HEADS], "cityblock")
         far[far > limit] = np.inf
@@ -62,15 +63,15 @@ class Ring:
         lengths[:COUNT, :COUNT] = np.where(
             self.owners[:, None] < 0, np.inf, self.costs[self.owners]
         )
-        lengths[COUNT, :COUNT] = self.costs[SOURCES].min(axis=0)
+        lengths[COUNT, :COUNT] = self.costs[self.sources].min(axis=0)
         return dijkstra(csgraph_from_dense(lengths, np.inf), indices=COUNT)[:COUNT]
 
     def search(self, allowance=0.0):
         pool, metric = WorkerPool(self.pager, 1), Space.of("cityblock", None, 2, 1.0).metric
-        waiting = self.pager.wrap(np.resize(SOURCES, COUNT))
-        self.auction = Auction(self.graph, waiting, self.pager.wrap(np.array([len(SOURCES)])))
+        waiting = self.pager.wrap(np.resize(self.sources, COUNT))
+        self.auction = Auction(self.graph, waiting, self.pager.wrap(np.array([len(self.sources)])))
         search = hungarian_search.Search.of(
-            Allocator(self.pager), self.graph, SOURCES.copy(), self.dense
+            Allocator(self.pager), self.graph, self.sources.copy(), self.dense
         )
         self.visits, cursor = 1, Cursor()
         while not hungarian_search.find_paths(pool, metric, self.graph, search):
@@ -134,3 +135,23 @@ def test_prices_stay_where_the_paths_slack_is_allowed():
     ring = Ring(50_000, -1)
     assert ring.search(allowance=1e9) == 2
     assert not ring.rises().any()
+
+
+@pytest.mark.parametrize("scale", [2, 4, 12])
+def test_where_paths_tie_more_are_taken_than_the_tree_has(scale, monkeypatch):
+    """The sources are close together, so the trees of the outer ones fill the ring."""
+
+    def searched():
+        ring = Ring(scale, -1, np.arange(100, 110, dtype="i4"), list(range(400, 410)))
+        return ring, ring.search()
+
+    ring, served = searched()
+    owners = ring.graph.owners.read(0, COUNT) - 1
+    objects = np.flatnonzero(owners >= 0)
+    assert len(set(owners[objects])) == len(objects) == COUNT - 10 + served
+    assert set(ring.auction.unassigned()) == set(range(COUNT)) - set(owners)
+    values = (ring.costs + ring.rises())[owners[objects]]
+    slacks = values[np.arange(len(objects)), objects] - values.min(axis=1)
+    assert slacks.max() <= RELEASE_SLACK * STEPS
+    monkeypatch.setattr(augmenting, "augment_depth_first", lambda *_: 0)
+    assert served > searched()[1]

@@ -9,6 +9,7 @@ from geomatch.kernels.simd import (
     count_up,
     gather,
     load,
+    maximum,
     min_lane,
     pointer,
     reinterpret,
@@ -18,11 +19,13 @@ from geomatch.solvers.multiscale.auction.graph import (
     DEGREE,
     EDGE_ROW,
     MAX_COST,
+    RELEASE_SLACK,
     Market,
     Rows,
     edge_values,
+    is_spare,
 )
-from geomatch.solvers.multiscale.auction.radix_heap import FAR
+from geomatch.solvers.multiscale.auction.radix_heap import FAR, whole_lengths
 from geomatch.solvers.multiscale.auction.shortest_paths import (
     STEPS,
     Labels,
@@ -113,7 +116,58 @@ def augment(market: Market, labels: Labels, heads: Rows, ends: Rows, is_served: 
                 row(market.is_out, last, 1)[0] = 1
             while item >= 0:
                 node = _add_tree_edge(market, labels, item)
+                _close(labels, item)
                 row(market.owners, item, 1)[0], item = bidder_at(market, labels, node) + 1, node
+    return count
+
+
+@inline
+def _close(labels: Labels, item: int) -> None:
+    """Keep depth-first searches out of an object, like one whose distance is not final."""
+    mark = row(labels.marks, item, 1)
+    mark[0] = -(abs(mark[0]) | 1)
+
+
+@inline
+def _tightest(market: Market, labels: Labels, node: int, bidder: int) -> int:
+    """The open object to which a node's edge is nearest to a shortest path, if near. Else -1."""
+    edges = row(market.edges, bidder, EDGE_ROW)
+    heads, values = load(edges, 0, DEGREE), edge_values(market, edges)
+    lengths = (values - present_value(node, heads, values)) * np.float32(STEPS / market.increment)
+    marks = gather(rows_at(labels.marks, heads, DEGREE), heads)
+    marks = maximum(marks, 0 - marks)
+    detours = whole_lengths(lengths) + _distance(labels, node) - (FAR - (marks >> 1))
+    is_open = (marks & 1 == 0) & (marks > 0) & ((heads ^ market.stay_out) > 0)
+    keys = maximum(detours, 0) * DEGREE | count_up(np.int32, DEGREE)
+    key = min_lane(where(is_open & (detours <= int(RELEASE_SLACK * STEPS)), keys, FAR))
+    return int(edges[key & DEGREE - 1]) if key < FAR else -1
+
+
+@kernel
+def augment_depth_first(market: Market, labels: Labels, is_served: Rows) -> int:
+    """After `augment`, serve other sources along nearly shortest paths. Returns their number.
+
+    Where many paths tie, those of the tree mostly begin at one source. This finds a maximal set, as
+    in Gabow and Tarjan, "Faster scaling algorithms for network problems" (1989).
+    """
+    count, dummies_wait = 0, len(labels.ends) > len(labels.sources)
+    for source in range(len(is_served)):
+        node = ~source
+        while not is_served[source]:
+            bidder = bidder_at(market, labels, node)
+            item = _tightest(market, labels, node, bidder) if bidder >= 0 else -1
+            if item >= 0:
+                _close(labels, item)
+                row(labels.tails, item, 1)[0], node = node, item
+            elif node < 0:
+                break
+            elif bidder >= 0 or (dummies_wait and is_spare(market, node)):
+                node = row(labels.tails, node, 1)[0]
+            else:
+                is_served[source], count = 1, count + 1
+                while node >= 0:
+                    item, node = node, row(labels.tails, node, 1)[0]
+                    row(market.owners, item, 1)[0] = bidder_at(market, labels, node) + 1
     return count
 
 

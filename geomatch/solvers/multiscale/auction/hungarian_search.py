@@ -16,6 +16,7 @@ from geomatch.runtime.snapshots import Allocator
 from geomatch.runtime.sweeps import Cursor, sweep
 from geomatch.runtime.tasks import Span, Spans, WorkerPool, copy_rows
 from geomatch.solvers.multiscale.auction import augmenting, shortest_paths
+from geomatch.solvers.multiscale.auction.bids import MAX_RAISE
 from geomatch.solvers.multiscale.auction.dense_edges import DenseEdges
 from geomatch.solvers.multiscale.auction.graph import DEGREE, Auction, Graph, Rows
 from geomatch.solvers.multiscale.auction.radix_heap import ENTRY, FAR
@@ -125,6 +126,9 @@ def augment_paths(pool: WorkerPool, auction: Auction, search: Search, allowance:
         reached = dense.heads[search.marks.take(dense.heads) >> 1 > FAR - search.farthest()]
         market, is_served = auction.graph.open_edges(window), np.zeros_like(labels.sources)
         count = augmenting.augment(market, labels, reached, ends.astype(np.int32), is_served)
+        # Bids do little at prices that have hardly moved. Across regions, a cap would thrash.
+        if search.farthest() < MAX_RAISE * STEPS and len(labels.pending) == 1:
+            count += augmenting.augment_depth_first(market, labels, is_served)
         served = labels.sources[is_served > 0]
     auction.strike_off(served)
     if total := int((ends >> 32).sum()) / STEPS:
