@@ -135,18 +135,29 @@ def _is_in_doubt(metric: Metric, far: float, packet: Memory, duals: Lanes, box: 
 def _is_in_euclidean_doubt(
     metric: Metric, far: float, dim: int, packet: Memory, duals: Lanes, box: Memory
 ) -> bool:
-    """The arithmetic of `_is_in_doubt`, held in registers if `dim` is a constant."""
-    outside, square = splat(-0.0, LANES), splat(-0.0, LANES)
+    """As `_is_in_doubt`, held in registers if `dim` is a constant.
+
+    The tangent is taken where the box is nearest to the ray that has its slope: a long pair's
+    constraint is tight all along that ray.
+    """
+    reach, slope = pointer(box, MIDDLE + dim), pointer(box, MIDDLE + 2 * dim)
+    outside, along, square = splat(-0.0, LANES), splat(-0.0, LANES), splat(-0.0, LANES)
     for axis in range(dim):
         offset = box[MIDDLE + axis] - load(packet, axis * LANES, LANES)
-        beyond = maximum(absolute(offset) - box[MIDDLE + dim + axis], 0.0)
+        beyond = maximum(absolute(offset) - reach[axis], 0.0)
         outside += beyond * beyond
-        square += offset * offset
-    least = sqrt(square)
-    per_unit = 1.0 / maximum(least, 2.0**-480)
+        along += offset * slope[axis]
+    along, ways = maximum(along, 0.0), scratch(np.float64, PACKET)
     for axis in range(dim):
-        gradient = (box[MIDDLE + axis] - load(packet, axis * LANES, LANES)) * per_unit
-        least -= absolute(gradient - box[MIDDLE + 2 * dim + axis]) * box[MIDDLE + dim + axis]
+        offset = box[MIDDLE + axis] - load(packet, axis * LANES, LANES)
+        way = minimum(maximum(along * slope[axis], offset - reach[axis]), offset + reach[axis])
+        store(ways, axis * LANES, way)
+        square += way * way
+    per_unit, least = 1.0 / maximum(sqrt(square), 2.0**-480), splat(-0.0, LANES)
+    for axis in range(dim):
+        offset = box[MIDDLE + axis] - load(packet, axis * LANES, LANES)
+        gradient = load(ways, axis * LANES, LANES) * per_unit
+        least += gradient * offset - absolute(gradient - slope[axis]) * reach[axis]
     open_lanes = _may_exceed_root(metric, duals + box[FLAT], outside) & (outside <= far * far)
     return _stays_open(metric, open_lanes, duals + box[SLOPING], least)
 
