@@ -30,7 +30,6 @@ from geomatch.solvers.multiscale.state import CoarseGrid, State
 from geomatch_storage.windows import Window
 
 MIN_ROWS = 1 << 14  # on a smaller level a chain of bids soon crosses all of it
-MIN_BIDDERS = 16  # fewer unassigned ones say too little about the prices
 FINE = 32  # costs of a short pair. If all rows' increments add up to less, too few rows are torn
 MAX_CELLS = 1024  # the equations then take a few milliseconds
 PROGRESS = 0.7  # of the bidders at the last correction; while more wait, another would do no better
@@ -41,7 +40,7 @@ RIDGE = 3.0  # a third of an even grid's slowest mode; it keeps a narrow neck fr
 def is_due(state: State) -> bool:
     """Whether the model applies, and the bidders have answered the last correction well."""
     auction, grid, waiting = auction_of(state), state.coarse_grid, dummies.count_waiting(state)
-    if state.metric.dim >= TERMS or auction.waiting.rows < MIN_ROWS or waiting < MIN_BIDDERS:
+    if state.metric.dim >= TERMS or auction.waiting.rows < MIN_ROWS:
         return False
     schedule = state.schedule
     is_fine = schedule.increment * auction.waiting.rows < FINE * min(schedule.mean, schedule.radius)

@@ -123,9 +123,7 @@ def _migrate(old: OldSnapshot, state: State) -> None:
         side.levels = [array(f"{name}_points_{level}") for level in range(position["level"] + 1)]
         if not is_warm_starting:
             side.partners, side.prices = array(f"{name}_partners"), array(f"{name}_prices")
-    schedule = state.schedule = state.schedule.next_level(
-        state.goal, state.level, state.count(state.a)
-    )
+    schedule = state.schedule = state.schedule.next_level(state.goal, state.level)
     if is_warm_starting:
         state.stage, state.a.previous_prices = Stage.UNASSIGN, array("coarse_prices")
         state.coarse_points = array(f"a_points_{state.level + 1}")

@@ -17,13 +17,11 @@ MIN_OF_EXCESS = 0.1  # with a smaller one, prices have too far to go
 DIVISOR = 8.0  # at most: fewer phases would each take more than proportionally more bids
 AIM = 0.7  # of the goal, and at most of the last increment, so that a near miss is not repeated
 COARSE_GOAL = 0.03  # a coarse level's finer detail is lost in the next level's anyway
-PAIRS_GOAL = 0.2  # the same, where its prices are not inherited
 OF_FIRST_GAP = 0.125  # a coarse level's goal, if that is less: the next level will add as little
 MAX_RISES = 512  # increments, from a price of zero to the highest that there can be
 # With long edges a level inherits the gap and adds to it, so coarse levels, whose phases are
 # cheap, leave room for the fine ones to need none.
 LONG_EDGE_GROWTH = 1.3  # of the gap, from one level to the next: seldom more
-MIN_TO_LEAVE_ROOM = 8000  # rows; after a smaller level, the next needs phases in any case
 TOLERANCE = 0.12  # of the slack allowed to a row, given up to cut searches short
 MAX_TOLERANCE = (
     0.35  # the same, where the inherited gap leaves room; searches gain little from more
@@ -36,10 +34,9 @@ RETRY = 4  # phases without halving the gap, after which recentring is tried aga
 PATIENCE = 48  # phases without halving the gap, after which bids consult the whole tree
 
 
-def _goal_with_room(eps: float, level: int, count: int) -> float:
+def _goal_with_room(eps: float, level: int) -> float:
     """For a coarse level, so that the finer ones need no phase if they add little to its gap."""
-    levels = min(level, 3 if count >= MIN_TO_LEAVE_ROOM else 1)
-    return max(eps / math.prod([LONG_EDGE_GROWTH] * levels), 1e-4)
+    return max(eps / math.prod([LONG_EDGE_GROWTH] * min(level, 3)), 1e-4)
 
 
 @attrs.define(kw_only=True)
@@ -64,13 +61,11 @@ class Schedule:
     reset_at: float = math.inf  # the mean cost when the prices were last set to zero
     max_price: float = math.inf  # finite only if the reach is short: see reach.py
 
-    def next_level(self, eps: float, level: int, count: int) -> Schedule:
+    def next_level(self, eps: float, level: int) -> Schedule:
         """The plan for the next finer level, but for its mean and radius."""
         goal = max(eps, COARSE_GOAL) if level else eps
         if self.long_edges and level:
-            goal = _goal_with_room(eps, level, count)
-        if self.has_short_reach and level:
-            goal = PAIRS_GOAL
+            goal = _goal_with_room(eps, level)
         return Schedule(goal=min(goal, 1.0), max_price=self.max_price)
 
     @property
@@ -83,10 +78,10 @@ class Schedule:
         if self.long_edges and inherited_gap is not None:
             self.expected_gap = LONG_EDGE_GROWTH * inherited_gap
 
-    def lower_goal(self, first_gap: float, eps: float, level: int, count: int) -> None:
+    def lower_goal(self, first_gap: float, eps: float, level: int) -> None:
         """A gap that refining adds little to is inherited, and is cheaper to close now."""
         if level and not self.increment and not self.has_short_reach:
-            lowest = _goal_with_room(eps, level, count)
+            lowest = _goal_with_room(eps, level)
             self.goal = min(self.goal, max(OF_FIRST_GAP * first_gap, lowest))
 
     def has_overshot(self, cost: float, excess: float) -> bool:
@@ -144,11 +139,6 @@ class Schedule:
     def greedy_slack(self) -> float:
         """The same, with a little that any phase can afford."""
         return GREEDY_SLACK + self.tail_slack
-
-    @property
-    def dummies_slack(self) -> float:
-        """Less for the dummies: the error that they leave reaches far, and later phases pay."""
-        return GREEDY_SLACK / 5 + self.tail_slack
 
     @property
     def _max_increment(self) -> float:

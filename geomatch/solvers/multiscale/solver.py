@@ -98,7 +98,7 @@ def _after_pricing(state: State) -> S:
     state.pricings += 1
     state.gap = excess / (cost - excess) if cost > excess else None
     if state.gap is not None:
-        schedule.lower_goal(state.gap, state.goal, state.level, count)
+        schedule.lower_goal(state.gap, state.goal, state.level)
     if _is_met(schedule.goal, cost, excess) or cost == schedule.reset_at == 0:
         return _leave_level(state)
     schedule.judge_recentring(slack)
@@ -172,7 +172,7 @@ def _after_full_auction(state: State) -> S:
 
 
 def _begin_level(state: State, stage: S) -> S:
-    state.schedule = state.schedule.next_level(state.goal, state.level, state.count(state.a))
+    state.schedule = state.schedule.next_level(state.goal, state.level)
     return stage
 
 

@@ -113,7 +113,6 @@ def test_corrections_halve_the_bids(monkeypatch):
 @pytest.fixture
 def all_levels_are_large(monkeypatch):
     monkeypatch.setattr(coarse_grid, "MIN_ROWS", 0)
-    monkeypatch.setattr(coarse_grid, "MIN_BIDDERS", 0)
     monkeypatch.setattr(regions, "MIN_BIDS", 0)
 
 
@@ -150,7 +149,6 @@ def test_no_correction_disturbs_the_last_phases_of_a_small_eps(monkeypatch):
         return solve.work(state)
 
     monkeypatch.setitem(solver.LOOP, Stage.SOLVE_LAPLACIAN, solve._replace(work=noting))
-    monkeypatch.setattr(coarse_grid, "MIN_BIDDERS", 1)
     certified(*uniform(70_000), 1e-8)
     assert 5 < min(increments) < 1000
 

@@ -54,7 +54,7 @@ def test_a_search_that_was_too_loose_is_repeated_before_any_phase(searches, monk
 
 def test_with_long_edges_coarse_levels_leave_room_for_fine_ones():
     coarser = schedule.Schedule(long_edges=True)
-    goals = [coarser.next_level(0.01, level, 10**7 >> 2 * level).goal for level in range(4)]
+    goals = [coarser.next_level(0.01, level).goal for level in range(4)]
     assert goals[0] == 0.01
     assert (np.diff(goals) < 0).all()
 
