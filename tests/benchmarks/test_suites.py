@@ -4,7 +4,8 @@ import time
 import numpy as np
 import pytest
 
-from tools.benchmarks import generator, trials
+from geomatch.solvers.multiscale import coarse_grid
+from tools.benchmarks import generator, heuristics, trials
 from tools.benchmarks.__main__ import main
 from tools.benchmarks.families import make, spacing_of
 from tools.benchmarks.measuring import Table
@@ -66,3 +67,16 @@ def test_scenarios_come_from_a_given_file(tmp_path, capsys):
     assert "| seed 7: mine 200 |" in printed
     assert "| seed 8: mine 200 |" in printed
     assert "inf" not in printed
+
+
+def test_each_heuristic_is_switched_off_for_its_own_run_alone(monkeypatch, capsys):
+    def slow_without_a_ridge(points, limit=math.inf, **options):
+        assert not trial(points, **options).fault
+        return Trial(2 if coarse_grid.RIDGE == 0 and options else 1, 0)
+
+    monkeypatch.setattr(heuristics, "trial", slow_without_a_ridge)
+    monkeypatch.setattr(trials, "SHORT_SECONDS", 0)
+    main(["heuristics", "--families", "jittered2", "--n", "1500", "--seed", "3", "--seeds", "1"])
+    printed = capsys.readouterr().out
+    assert "| ridge of the Laplacian | 1.41 | 1.00 | 2 (≥ 1.1) | seed 3 |" in printed
+    assert Table.missed == len(heuristics.SWITCHES) - 1

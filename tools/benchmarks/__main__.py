@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from . import ordinary, parallel, scale, special, speed
+from . import heuristics, ordinary, parallel, scale, special, speed
 from .families import FAMILIES
 from .measuring import Table
 
@@ -13,7 +13,7 @@ SUITES = {
         *(speed.families, speed.peers, speed.files, speed.real, speed.small, speed.options),
         *(speed.growth, speed.many, speed.plot, scale.spill, scale.checkpoints, scale.cluster),
         *(ordinary.scenarios, ordinary.midsize, special.hard, special.line, special.radius),
-        parallel.cores,
+        *(parallel.cores, heuristics.heuristics),
     )
 }
 
@@ -36,14 +36,16 @@ def main(arguments: list[str] | None = None) -> int:
     )
     parser.add_argument("--seed", type=int, default=0, help="of the input, or the first of --seeds")
     parser.add_argument(
-        "--seeds", type=int, default=200, help="how many, for scenarios and midsize"
+        "--seeds", type=int, default=200, help="how many, for scenarios, midsize and heuristics"
     )
     parser.add_argument(
         "--generator",
         metavar="FILE",
-        help="for scenarios and midsize: Python with make(n, seed) -> (description, a, b, metric)",
+        help="of ordinary inputs: Python with make(n, seed) -> (description, a, b, metric)",
     )
-    parser.add_argument("--spacings", nargs="+", type=float, help="distance limits, for scenarios")
+    parser.add_argument(
+        "--spacings", nargs="+", type=float, help="distance limits, for scenarios and heuristics"
+    )
     parser.add_argument(
         "--cutoff",
         type=float,

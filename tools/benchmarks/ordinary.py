@@ -16,12 +16,12 @@ MIDDLE_SIZES = 2000, 3000, 5000, 10_000
 SCIPY_PATIENCE = 3  # times our time. SciPy can take minutes, and by then it has lost
 
 
-def _generator(args: Namespace) -> Callable[[int, int], Scenario]:
+def generator_of(args: Namespace) -> Callable[[int, int], Scenario]:
     make = runpy.run_path(args.generator)["make"] if args.generator else generator.make
     return lambda n, seed: Scenario(*make(n, seed))
 
 
-def _seeds(args: Namespace) -> range:
+def seeds_of(args: Namespace) -> range:
     return range(args.seed, args.seed + args.seeds)
 
 
@@ -32,7 +32,7 @@ def _logged(run: Rated) -> Rated:
 
 def scenarios(args: Namespace) -> None:
     """Ordinary inputs against uniform3, with a distance limit for each of --spacings."""
-    n, make, seeds = args.n or 200_000, _generator(args), _seeds(args)
+    n, make, seeds = args.n or 200_000, generator_of(args), seeds_of(args)
     load_kernels()
     baseline = Baseline(n)
     for spacings in args.spacings or [None]:
@@ -53,7 +53,7 @@ def scenarios(args: Namespace) -> None:
 
 def midsize(args: Namespace) -> None:
     """Ordinary inputs of 2,000 to 10,000 points against SciPy."""
-    make, seeds, runs = _generator(args), _seeds(args), []
+    make, seeds, runs = generator_of(args), seeds_of(args), []
     load_kernels()
     for seed in seeds:
         n = args.n or MIDDLE_SIZES[seed % len(MIDDLE_SIZES)]
