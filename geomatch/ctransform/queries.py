@@ -27,11 +27,7 @@ from geomatch.ctransform.search import (
     salt_from,
     search,
 )
-from geomatch.ctransform.shortlist import (
-    FIELDS,
-    MAX_LEAVES,
-    Shortlist,
-)
+from geomatch.ctransform.shortlist import FIELDS, MAX_LEAVES, Shortlist
 from geomatch.kernels.jit import inline, kernel
 from geomatch.kernels.metrics import LANES, PACKET, RUN, RUN_BITS, Metric
 from geomatch.kernels.paged import row

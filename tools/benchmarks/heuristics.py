@@ -19,6 +19,7 @@ from geomatch.solvers.multiscale import (
     tail,
 )
 from geomatch.solvers.multiscale.auction import augmenting, blocks, regions
+from geomatch.solvers.multiscale.schedule import Schedule
 from geomatch.solvers.multiscale.state import Stage
 
 from .families import Pair, make, spacing_of
@@ -50,6 +51,7 @@ SWITCHES = {
     "no edges in a likely last pricing": _set(solver, "LEAST_SLACK", solver.NEXT_SLACK),
     "a short first sweep": _set(phases, "FIRST_BIDS", phases.ANSWER_BIDS),
     "greedy completion": _set(schedule, "GREEDY_SLACK", 0.0),
+    "less slack for dummies": _set(Schedule, "dummies_slack", Schedule.greedy_slack),
     "the goal's spare slack for the tail": _set(schedule, "TAIL_SHARE", 0.0),
     "backtracking": _set(schedule, "SETBACK", math.inf),
     "recentring": _set(recentring, "applies", lambda state: False),

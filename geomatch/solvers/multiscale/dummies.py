@@ -91,7 +91,7 @@ def count_unassigned(state: State) -> int:
     auction, unowned = auction_of(state), count_unowned(state)
     count = max(unowned - auction.count_unassigned(), 0)
     excess = math.fsum((state.dummies.histogram.read()[UNOWNED] * BIN_EDGES).tolist())
-    allowance = state.schedule.greedy_slack * auction.waiting.rows
+    allowance = state.schedule.dummies_slack * auction.waiting.rows
     return count if excess * count > allowance * unowned else 0
 
 

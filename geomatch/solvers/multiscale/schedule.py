@@ -141,6 +141,11 @@ class Schedule:
         return GREEDY_SLACK + self.tail_slack
 
     @property
+    def dummies_slack(self) -> float:
+        """Less for the dummies: the error that they leave reaches far, and later phases pay."""
+        return GREEDY_SLACK / 5 + self.tail_slack
+
+    @property
     def _max_increment(self) -> float:
         return min(MAX_OF_MEAN * self.mean, max(MAX_OF_RADIUS * self.radius, self.goal * self.mean))
 
