@@ -108,8 +108,9 @@ def _key(query: Query, values: Lanes, targets: Lanes) -> Lanes:
 
 
 @inline
-def _insert(keys: Memory, key: Lanes) -> None:
-    for at in range(0, KEPT_LANES, LANES):
+def insert_key(keys: Memory, ranks: int, key: Lanes) -> None:
+    """Put a key among so many sorted ones in each lane, and drop the highest."""
+    for at in range(0, ranks * LANES, LANES):
         held = load(keys, at, LANES)
         store(keys, at, minimum(key, held))
         key = maximum(key, held)
@@ -122,7 +123,7 @@ def keep_one(query: Query, values: Lanes, targets: Lanes, count: int) -> None:
     if count < KEPT and not (count and any_lane(key < _worst_key(query, count))):
         store(query.keys, count * LANES, key)
     else:
-        _insert(query.keys, key)
+        insert_key(query.keys, KEPT, key)
 
 
 @inline
@@ -134,7 +135,7 @@ def _keep(query: Query, ranks: int, values: Memory, first: int, places: Memory, 
         store(values, passed * LANES, key)
         passed += any_lane(key < worst)
     for k in range(passed):
-        _insert(query.keys, load(values, k * LANES, LANES))
+        insert_key(query.keys, KEPT, load(values, k * LANES, LANES))
 
 
 @inline

@@ -12,7 +12,15 @@ import numpy as np
 from geomatch.ctransform.frame import LARGE, MAX_DIMENSIONS, TINY, Frame
 from geomatch.ctransform.interface import FORBIDDEN, KEPT, Effort
 from geomatch.ctransform.nodes import CHEAPEST, Tree, node_width
-from geomatch.ctransform.search import Found, Query, begin, cost_and_price, keep_one, sought
+from geomatch.ctransform.search import (
+    Found,
+    Query,
+    begin,
+    cost_and_price,
+    insert_key,
+    keep_one,
+    sought,
+)
 from geomatch.kernels.jit import inline, subroutine
 from geomatch.kernels.metrics import (
     CITYBLOCK,
@@ -37,7 +45,6 @@ from geomatch.kernels.simd import (
     lane_bits,
     load,
     lowest_bit,
-    maximum,
     minimum,
     pointer,
     reinterpret,
@@ -220,11 +227,7 @@ def _merge(
         store(batch.sums, count * LANES, where(cost > limit, np.inf, reinterpret(bits, np.float32)))
         count += 1
     for k in range(count):
-        key = load(batch.sums, k * LANES, LANES)
-        for at in range(0, _KNOWN, LANES):
-            held = load(keys, at, LANES)
-            store(keys, at, minimum(key, held))
-            key = maximum(key, held)
+        insert_key(keys, _LENGTH, load(batch.sums, k * LANES, LANES))
     for at in range(0, _KNOWN, LANES):
         store(short.fields, at, load(keys, at, LANES))
 

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from geomatch.ctransform.nodes import CENTRE, layout
-from geomatch.kernels.metrics import RUN
+from geomatch.kernels.metrics import RUN_BITS
 from geomatch.runtime.tasks import Span, Spans, copy_rows
 from geomatch.solvers.multiscale import conjugate_gradients, dummies, laplacian, objects
 from geomatch.solvers.multiscale.auction.graph import Graph, Rows
@@ -65,7 +65,7 @@ def _frames(state: State) -> tuple[Field, int]:
     frames = nodes[:, CENTRE : CENTRE + 2 * dim].copy()
     halves = frames[:, dim:]
     np.divide(1.0, halves, out=halves, where=halves > 2.0**-500)
-    return frames, RUN.bit_length() - 1 + 2 * depth
+    return frames, RUN_BITS + 2 * depth
 
 
 def _cells(state: State, window: Window, frames: tuple[Field, int] | None = None) -> Cells:
